@@ -1,0 +1,30 @@
+import functools
+import os
+import warnings
+
+import pytest
+from hypothesis import settings
+
+import lrbayes as lb
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@functools.cache
+def _example_fit():
+    return lb.fit(lb.PPCA(rank=2), lb.datasets.airquality(), random_seed=1)
+
+
+@pytest.fixture(autouse=True)
+def _docstring_examples(request, tmp_path_factory, monkeypatch):
+    """Docstring examples may use `lb`, and `fit`, a PPCA of airquality. They may write to their folder."""
+    if not isinstance(request.node, pytest.DoctestItem):
+        yield
+        return
+    monkeypatch.chdir(tmp_path_factory.mktemp("example"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lb.DataWarning)
+        request.node.dtest.globs.update(lb=lb, fit=_example_fit())
+        yield
