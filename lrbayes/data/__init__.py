@@ -1,0 +1,1 @@
+"""Tables in and out. Internal: use the names that `lrbayes` exports."""
