@@ -1,0 +1,1 @@
+"""Specifications, priors and PyMC graphs. Internal: use the names that `lrbayes` exports."""
