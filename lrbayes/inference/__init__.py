@@ -1,0 +1,1 @@
+"""Engines, which see arrays only. Internal: use `lrbayes.fit`."""

@@ -1,0 +1,73 @@
+"""Rows cut into shards, which threads or workers treat one at a time."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from lrbayes._types import Rng
+from lrbayes.data._rows import Rows
+from lrbayes.inference._gaussians import Holes
+from lrbayes.inference._joint import Totals
+from lrbayes.models._layout import Layout
+
+
+class Shard(NamedTuple):
+    rows: Rows
+    holes: Holes
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Shard":
+        return cls(rows, Holes.of(rows.values))
+
+
+class Source(Protocol):
+    """Rows that can be passed over, wherever they are kept."""
+
+    @property
+    def n_rows(self) -> int: ...
+
+    @property
+    def whole(self) -> Shard | None:
+        """All the rows, if they are one shard in this process."""
+
+    def total(self, function: Callable[..., Totals], *args: Any, rng: Rng | None = None) -> Totals:
+        """Add up `function(shard, *args, stream)` over the shards, in order. Each gets its own random stream."""
+
+
+def streams(rng: Rng | None, count: int) -> list[Any]:
+    return [None] * count if rng is None else [np.random.default_rng(seed) for seed in rng.integers(2**63, size=count)]
+
+
+def add_up(parts: Iterable[Totals]) -> Totals:
+    return reduce(Totals.plus, parts)
+
+
+def shard_size(layout: Layout) -> int:
+    """Rows per shard. It depends on the model alone, so that the number of cores changes no result."""
+    if layout.iterative:
+        return 2**62
+    # One cluster: stay in the cache. Several: split-merge moves need all the rows in one shard.
+    return max(2**17 // layout.n_columns, 1024) if layout.n_clusters == 1 else max(2**21 // layout.n_columns, 4096)
+
+
+class Shards:
+    """Rows in this process, treated by the threads of `pool` if there is one."""
+
+    def __init__(self, rows: Rows, layout: Layout, pool: Executor | None = None) -> None:
+        count = -(-len(rows) // shard_size(layout))
+        size = -(-len(rows) // count)
+        self.shards = [Shard.of(rows.take(slice(start, start + size))) for start in range(0, len(rows), size)]
+        self.n_rows, self.pool = len(rows), pool
+        self.whole = self.shards[0] if count == 1 else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"pool": None}
+
+    def total(self, function: Callable[..., Totals], *args: Any, rng: Rng | None = None) -> Totals:
+        if self.whole:
+            return function(self.whole, *args, rng)
+        run: Any = self.pool.map if self.pool else map
+        return add_up(run(lambda shard, own: function(shard, *args, own), self.shards, streams(rng, len(self.shards))))

@@ -1,0 +1,1 @@
+"""What is made from the draws. Internal: use the names that `lrbayes` exports."""

@@ -1,0 +1,558 @@
+"""The result of `lb.fit`, whatever the method."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lrbayes import _arviz
+from lrbayes._display import Displayed
+from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
+from lrbayes._random import as_seed
+from lrbayes._types import Seed
+from lrbayes.data._codecs import Numbers
+from lrbayes.data._containers import as_labels, as_table, require_columns
+from lrbayes.data._encoding import void_cells
+from lrbayes.inference._budget import check_size
+from lrbayes.models._specs import Model
+from lrbayes.results import _cells, _embedding, _labels, _likelihood, _moments, _summary
+from lrbayes.results._diagnostics import Diagnostics
+from lrbayes.results._posterior import Posterior, Subject, labels_index
+
+if TYPE_CHECKING:
+    from lrbayes.analysis._checks import Overimputation
+    from lrbayes.analysis._imputations import Imputations
+
+_COMFORTABLE_NUMBERS = 2.5e7
+
+
+class Fit(Displayed):
+    """A fitted model: parameter draws, from which cells, scores and clusters are made on request.
+
+    Methods that take ``data`` work on new rows without a refit; by default they use the fitted table.
+    A point estimate is one chain of one draw.
+
+    Attributes
+    ----------
+    model : Model
+    method : str
+    diagnostics : Diagnostics
+    rank : int or None
+        The number of factors, whether given or chosen.
+
+    Examples
+    --------
+    >>> fit = lb.fit(lb.PPCA(rank=2), lb.datasets.airquality(), random_seed=1)
+    >>> fit.intervals(0.9).shape
+    (44, 6)
+    """
+
+    def __init__(
+        self, posterior: Posterior, subject: Subject, method: str, diagnostics: Diagnostics, schedule: dict[str, int]
+    ) -> None:
+        self._posterior, self._subject, self._schedule = posterior, subject, schedule
+        self.model: Model = posterior.design.model
+        self.method, self.diagnostics, self.rank = method, diagnostics, posterior.layout.rank or None
+
+    def _rows(self, data: Any, not_applicable: Any = None) -> Subject:
+        if data is None and not_applicable is None:
+            return self._subject
+        table = self._subject.table if data is None else self._subject.table.conform(as_table(data))
+        return Subject(table, void_cells(table.frame, not_applicable))
+
+    def _array(self, values: Any, name: str, **coords: Any) -> Any:
+        import xarray as xr
+
+        coords = self._posterior.coords() | coords
+        return xr.DataArray(values, {dim: (dim, labels) for dim, labels in coords.items()}, list(coords), name)
+
+    @cached_property
+    def _relabelling(self) -> _labels.Relabelling:
+        return _labels.relabel(self._posterior, self._subject)
+
+    @cached_property
+    def _identified(self) -> Any:
+        relabelling = self._relabelling if self._posterior.joint.k > 1 else None
+        return _summary.dataset(self._posterior, relabelling, self._schedule["n_rows"])
+
+    @cached_property
+    def idata(self) -> Any:
+        """The identified quantities in the installed ArviZ's container; see `to_idata`.
+
+        It has the log likelihood too, where that is exact and small.
+        """
+        cheap = not self._posterior.layout.bounded and self._posterior.size * self._schedule["n_rows"] <= 5e6
+        return self.to_idata(log_likelihood=cheap)
+
+    def to_idata(self, log_likelihood: bool = True) -> Any:
+        """The draws as ArviZ's `InferenceData` or `DataTree`.
+
+        The posterior has ``mean`` and ``covariance`` in the data's units (``variance`` beyond 50 columns),
+        the mechanisms' parameters, and the clusters' aligned weights.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Whether to add the group that ``arviz.loo`` needs.
+
+        Examples
+        --------
+        >>> fit.to_idata().posterior["covariance"].dims
+        ('chain', 'draw', 'column', 'column_2')
+        """
+        groups = {"posterior": self._identified.copy(deep=True)}
+        if log_likelihood:
+            groups["log_likelihood"] = self.log_likelihood().drop_vars("row").to_dataset(name="x")
+        return _arviz.container(groups)
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        """How each column was treated: its ``kind``, and the ``link`` to its latent scale or why it was passed."""
+        encoding, order = self._posterior.encoding, self._subject.table.frame.columns
+        lines = {label: (None, f"passed through: {reason}") for label, reason in encoding.passed}
+        lines |= {codec.label: (codec.kind, codec.treatment) for codec in encoding.codecs}  # type: ignore[misc]
+        return pd.DataFrame([lines[label] for label in order], order, ["kind", "link"])
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Means, standard deviations, correlations (up to 15 columns), and the mechanisms' and clusters' parameters.
+
+        Parameters
+        ----------
+        prob : float
+            The probability within each equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame of shape (quantities, 7)
+            ``mean``, ``sd``, ``lower``, ``upper``, ``r_hat``, ``ess_bulk`` and ``ess_tail``. Under self-masking,
+            a ``note`` says how well each slope is identified.
+
+        Examples
+        --------
+        >>> round(float(fit.summary().loc["mean[Temp]", "mean"]))
+        78
+        """
+        check_number("prob", prob, above=0, below=1)
+        return _summary.summary(self._posterior, self._identified, prob, self.method in ("gibbs", "nuts"))
+
+    def moments(self, columns: Any = None) -> Any:
+        """The mean and covariance of the complete data that each draw implies, in the data's units.
+
+        Parameters
+        ----------
+        columns : list of labels, optional
+            By default all that have moments: levels count as 0, 1, ... if they are ordered or just two.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` (chain, draw, column) and ``covariance`` (chain, draw, column, column_2).
+
+        Examples
+        --------
+        >>> fit.moments(["Ozone", "Temp"])["covariance"].shape[2:]
+        (2, 2)
+        """
+        import xarray as xr
+
+        known = [codec.label for codec in self._posterior.encoding.codecs if _moments.has_moments(codec)]
+        labels = known if columns is None else as_labels(columns, known)
+        require_columns(labels, self._subject.table.frame.columns, "columns")
+        if not labels or (wrong := [label for label in labels if label not in known]):
+            raise ModelError(
+                f"Moments exist only for {listing(known) or 'no column'}"
+                + (f", not {listing(wrong)}." if labels else ".")
+            )
+        check_size(16.0 * self._posterior.size * len(labels) ** 2, "These covariances", "Name fewer columns=")
+        mean, covariance = _moments.full_moments(self._posterior, labels)
+        index, dims = labels_index(labels), ("chain", "draw", "column")
+        variables = {"mean": (dims, mean), "covariance": ((*dims, "column_2"), covariance)}
+        return xr.Dataset(variables, self._posterior.coords() | {"column": index, "column_2": index})
+
+    def impute(self, data: Any = None, *, not_applicable: Any = None) -> Any:
+        """One table, filled with posterior means, or modes for categories.
+
+        A single table understates uncertainty: use it to predict or to look, and `imputations` to infer.
+
+        Parameters
+        ----------
+        data : table of shape (rows, columns), optional
+        not_applicable : optional
+            Cells of `data` that stay empty, as for `fit`.
+
+        Returns
+        -------
+        table of shape (rows, columns)
+            In the container, labels and dtypes that came in.
+
+        Examples
+        --------
+        >>> int(fit.impute().isna().sum().sum())
+        0
+        """
+        subject, codecs = self._rows(data, not_applicable), self._posterior.encoding.by_label
+        rows, lines = _cells.summarise(self._posterior, subject, None)
+        values = {label: codecs[label].values(own[0]) for label, own in lines.items()}
+        return subject.table.restore(subject.table.filled(rows, values), values)
+
+    def imputations(
+        self, m: int = 20, data: Any = None, random_seed: Seed = None, *, not_applicable: Any = None
+    ) -> "Imputations":
+        """Proper multiple imputations: each table from its own parameter draw.
+
+        Parameters
+        ----------
+        m : int
+            The number of tables, at most the number of draws.
+        data : table of shape (rows, columns), optional
+        random_seed : int or Generator, optional
+            By default the fit's own seed, so that the same fit gives the same tables.
+        not_applicable : optional
+            Cells of `data` that stay empty, as for `fit`.
+
+        Returns
+        -------
+        Imputations
+            m tables of shape (rows, columns).
+
+        Examples
+        --------
+        >>> len(fit.imputations(5))
+        5
+        """
+        from lrbayes.analysis._imputations import from_fit
+
+        check_integer("m", m)
+        if self.method in ("em", "map"):
+            raise ModelError(
+                f"method={self.method!r} gives a point estimate, and imputations from it would understate the "
+                "uncertainty. Fit with method='gibbs', 'bootstrap' or 'nuts', or use .impute() for one table."
+            )
+        if m > 2 * self.diagnostics.min_ess and self.diagnostics.min_ess < 10:
+            warn(
+                f"The fit's ESS is only {self.diagnostics.min_ess:.0f}, so {m} tables are not independent. Run longer.",
+                ConvergenceWarning,
+            )
+        return from_fit(self, self._rows(data, not_applicable), m, self._seed(random_seed))
+
+    def intervals(self, prob: float = 0.9, data: Any = None, *, not_applicable: Any = None) -> pd.DataFrame:
+        """The posterior of every missing numeric cell. Under a point estimate, the parameters count as known.
+
+        Parameters
+        ----------
+        prob : float
+            The probability within each equal-tailed interval.
+        data : table of shape (rows, columns), optional
+        not_applicable : optional
+            Cells of `data` to leave out, as for `fit`.
+
+        Returns
+        -------
+        DataFrame of shape (missing cells, 6)
+            ``row`` and ``column`` (labels), ``mean``, ``sd``, ``lower`` and ``upper``, row by row.
+
+        Examples
+        --------
+        >>> fit.intervals(0.9).loc[0, ["row", "column"]].tolist()
+        [np.int64(4), 'Ozone']
+        """
+        check_number("prob", prob, above=0, below=1)
+        subject, codecs = self._rows(data, not_applicable), self._posterior.encoding.by_label
+        rows, lines = _cells.summarise(self._posterior, subject, prob)
+        frame = subject.table.frame
+        labels = [x for x in frame.columns if x in lines and (isinstance(codecs[x], Numbers) or codecs[x].numeric)]  # type: ignore[union-attr]
+        at = np.concatenate([np.empty(0, int), *(rows[label] for label in labels)])
+        table = pd.DataFrame(np.hstack([np.empty((4, 0)), *(lines[x][1:] for x in labels)]).T)
+        table.columns = ["mean", "sd", "lower", "upper"]
+        table.insert(0, "row", frame.index.to_flat_index()[at])
+        table.insert(1, "column", labels_index(labels).repeat([len(rows[label]) for label in labels]))
+        return table.iloc[np.argsort(at, kind="stable")].reset_index(drop=True)
+
+    def loadings(self, standardized: bool = False) -> Any:
+        """The loadings, rotated so that all draws agree, along principal axes in falling order.
+
+        In PCCA and GPCCA the full noise can stand in for part of the loadings, so only their products
+        across blocks are identified by the data; the rest reflects the prior.
+
+        Parameters
+        ----------
+        standardized : bool
+            In standard deviations of each column, rather than in its units (on its link's scale).
+
+        Returns
+        -------
+        xarray.DataArray of shape (chain, draw, column, factor)
+
+        Examples
+        --------
+        >>> fit.loadings().mean(["chain", "draw"]).shape
+        (6, 2)
+        """
+        loadings, encoding = _embedding.standard_loadings(self._posterior), self._posterior.encoding
+        units = np.array([codec.scale.spread if isinstance(codec, Numbers) else 1.0 for codec in encoding.owners])
+        if standardized:
+            units = 1 / np.sqrt(encoding.variances or np.ones(len(units)))
+        aligned = loadings @ _embedding.rotations(loadings) * units[:, None]
+        factors = np.arange(aligned.shape[-1])
+        return self._array(aligned, "loadings", column=labels_index(encoding.latent_labels), factor=factors)
+
+    def scores(self, data: Any = None, *, draws: int | None = None) -> Any:
+        """Draws of the rows' scores, aligned with `loadings`. A point estimate gives their conditional means.
+
+        Parameters
+        ----------
+        data : table of shape (rows, columns), optional
+        draws : int, optional
+            How many to make per chain. By default all, or as many as take 200 MB.
+
+        Returns
+        -------
+        xarray.DataArray of shape (chain, draw, row, factor)
+
+        Examples
+        --------
+        >>> fit.scores(draws=50).mean(["chain", "draw"]).shape
+        (153, 2)
+        """
+        subject, (chains, length), rank = self._rows(data), self._posterior.shape, self.rank or 1
+        if draws is None:
+            draws = max(
+                1,
+                int(
+                    _COMFORTABLE_NUMBERS / (chains * len(subject) * rank * (1 + 20 * self._posterior.layout.iterative))
+                ),
+            )
+        check_integer("draws", draws)
+        chosen = np.unique(np.linspace(0, length - 1, min(draws, length)).astype(int))
+        values, rows = _embedding.scores(self._posterior, subject, chosen), labels_index(subject.table.frame.index)
+        return self._array(values, "scores", draw=chosen, row=rows, factor=np.arange(rank))
+
+    def canonical_correlations(self) -> Any:
+        """The canonical correlations between blocks, from the covariance that each draw implies.
+
+        Returns
+        -------
+        xarray.DataArray of shape (chain, draw, component)
+            With more than two blocks, (chain, draw, pair, component); a pair with fewer components is
+            padded with zeros.
+
+        Examples
+        --------
+        >>> model = lb.PCCA({"air": ["Ozone", "Solar.R"], "weather": ["Wind", "Temp", "Month", "Day"]}, rank=1)
+        >>> lb.fit(model, lb.datasets.airquality(), method="em").canonical_correlations().round(2).item()
+        0.77
+        """
+        pairs = list(combinations([block for block in self._posterior.design.blocks if block[1]], 2))
+        if not pairs:
+            raise ModelError("Canonical correlations need blocks: use PCCA or GPCCA, or pass a dict of tables.")
+        each = [
+            _embedding.canonical_correlations(self._posterior, np.array(a), np.array(b)) for (_, a), (_, b) in pairs
+        ]
+        count, name = max(one.shape[-1] for one in each), "canonical_correlation"
+        if len(pairs) == 1:
+            return self._array(each[0], name, component=np.arange(count))
+        padded = np.stack([np.pad(one, ((0, 0), (0, 0), (0, count - one.shape[-1]))) for one in each], 2)
+        return self._array(padded, name, pair=[f"{a}, {b}" for (a, _), (b, _) in pairs], component=np.arange(count))
+
+    def _require_clusters(self) -> None:
+        if self.model._n_clusters == 1 and self._posterior.layout.family == "factors":
+            raise ModelError(
+                "This model has no clusters. Set n_clusters= on a factor model, use lb.GaussianMixture or "
+                "lb.DPMixture, or cluster the completed tables with .imputations().cluster(n_clusters)."
+            )
+
+    def cluster_probabilities(self, data: Any = None) -> pd.DataFrame:
+        """Each row's probability of each cluster, averaged over draws after matching their labels.
+
+        Clusters are numbered from the largest down. A Dirichlet process reports its likeliest number of
+        them, and counts a draw's further clusters towards those that they overlap most.
+
+        Parameters
+        ----------
+        data : table of shape (rows, columns), optional
+
+        Returns
+        -------
+        DataFrame of shape (rows, clusters)
+
+        Examples
+        --------
+        >>> birds = lb.datasets.penguins().select_dtypes("number")
+        >>> lb.fit(lb.GaussianMixture(3), birds, method="map", random_seed=1).cluster_probabilities().shape
+        (333, 3)
+        """
+        self._require_clusters()
+        subject = self._rows(data)
+        shares = _labels.probabilities(self._posterior, subject, self._relabelling)
+        return pd.DataFrame(shares, subject.table.frame.index).rename_axis(columns="cluster")
+
+    def clusters(self, data: Any = None) -> pd.Series:
+        """Each row's likeliest cluster; see `cluster_probabilities`.
+
+        Parameters
+        ----------
+        data : table of shape (rows, columns), optional
+
+        Returns
+        -------
+        Series of shape (rows,)
+
+        Examples
+        --------
+        >>> birds = lb.datasets.penguins().select_dtypes("number")
+        >>> lb.fit(lb.GaussianMixture(3), birds, method="map", random_seed=1).clusters().nunique()
+        3
+        """
+        shares = self.cluster_probabilities(data)
+        return pd.Series(shares.to_numpy().argmax(1), shares.index, name="cluster")
+
+    def n_clusters(self, data: Any = None, *, least_share: float = _labels.LEAST_SHARE) -> pd.Series:
+        """The posterior of how many clusters the rows occupy.
+
+        Parameters
+        ----------
+        data : table of shape (rows, columns), optional
+        least_share : float
+            Smaller clusters are not counted: a Dirichlet process always keeps a few stray ones. 0 counts all.
+
+        Returns
+        -------
+        Series
+            Probabilities, indexed by the number of clusters.
+
+        Examples
+        --------
+        >>> birds = lb.datasets.penguins().select_dtypes("number")
+        >>> int(lb.fit(lb.DPMixture(), birds, method="map", random_seed=1).n_clusters().idxmax())
+        3
+        """
+        self._require_clusters()
+        check_number("least_share", least_share, above=-1e-300, below=1)
+        sizes = self._posterior.draws.get("sizes") if data is None else None
+        sizes = _labels.sizes(self._posterior, self._rows(data)) if sizes is None else sizes
+        counts = pd.Series(_labels.count_clusters(sizes, least_share).ravel(), name="n_clusters")
+        return counts.value_counts(normalize=True).sort_index().rename("probability")
+
+    def log_likelihood(self, data: Any = None) -> Any:
+        """The log density of each row's observed cells, in the data's units; mechanisms' terms are left out.
+
+        Rows with several discrete or censored cells have no closed form, and get a simulation estimate.
+
+        Parameters
+        ----------
+        data : table of shape (rows, columns), optional
+
+        Returns
+        -------
+        xarray.DataArray of shape (chain, draw, row)
+
+        Examples
+        --------
+        >>> fit.log_likelihood().sizes["row"]
+        153
+        """
+        subject = self._rows(data)
+        check_size(8.0 * self._posterior.size * len(subject), "The log likelihood", "Pass some of the rows as data=")
+        values = _likelihood.log_likelihood(self._posterior, subject)
+        return self._array(values, "log_likelihood", row=labels_index(subject.table.frame.index))
+
+    def overimpute(
+        self, prob: float = 0.9, *, folds: int = 5, random_seed: Seed = None, progressbar: bool | None = None
+    ) -> "Overimputation":
+        """Hide observed cells, refit without them, and see how well they are predicted.
+
+        Parameters
+        ----------
+        prob : float
+            The intervals' level.
+        folds : int
+            Each hides another tenth of the observed cells; 10 hides every cell once.
+        random_seed : int or Generator, optional
+            By default the fit's own.
+        progressbar : bool, optional
+
+        Returns
+        -------
+        Overimputation
+            Its ``table`` has the coverage and the error of each column.
+
+        Examples
+        --------
+        >>> bool(0.8 < fit.overimpute(0.9).table["coverage"].mean() < 0.97)
+        True
+        """
+        from lrbayes.analysis._checks import overimpute
+
+        return overimpute(self, prob, folds, self._seed(random_seed), progressbar)
+
+    def predictive_check(self, draws: int = 200, random_seed: Seed = None) -> pd.DataFrame:
+        """Compare statistics of the completed table with those of tables simulated from the model.
+
+        They are each column's mean, sd, skewness and extremes, or its levels' shares, and the correlations
+        of the first 15 columns. Filled cells follow the model, so many holes make the check lenient.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or Generator, optional
+            By default the fit's own.
+
+        Returns
+        -------
+        DataFrame of shape (statistics, 6)
+            By column and statistic: ``observed``; ``replicated``, with 95% limits ``lower`` and ``upper``;
+            their gap ``z`` in standard deviations; and a ``p_value``, where near 0 or 1 means misfit.
+
+        Examples
+        --------
+        >>> bool(fit.predictive_check().loc[("Ozone", "skewness"), "p_value"] < 0.01)
+        True
+        """
+        from lrbayes.analysis._checks import predictive_check
+
+        return predictive_check(self, draws, self._seed(random_seed))
+
+    def save(self, path: Any) -> None:
+        """Write the fit, with its table, to one netCDF file that `lb.load` reads. It is written whole or not at all.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Examples
+        --------
+        >>> fit.save("airquality.nc")
+        """
+        from lrbayes.storage._netcdf import save
+
+        save(self, path)
+
+    def report(self, path: Any, *, checks: bool = True) -> None:
+        """Write one self-contained HTML page: the holes, the model, diagnostics, checks and a methods paragraph.
+
+        Parameters
+        ----------
+        path : str or Path
+        checks : bool
+            Whether to run the checks, which refit the model a few times.
+
+        Examples
+        --------
+        >>> fit.report("airquality.html", checks=False)
+        """
+        from lrbayes._report import write_report
+
+        write_report(self, path, checks)
+
+    def _seed(self, random_seed: Seed) -> int:
+        return self._posterior.seed if random_seed is None else as_seed(random_seed)
+
+    def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
+        (chains, draws), width = self._posterior.shape, self._subject.table.frame.shape[1]
+        how = {"em": "maximum likelihood", "map": "MAP", "bootstrap": f"EM on {draws} resamples"}
+        method = how.get(self.method, f"{self.method}, {chains} chains of {draws} draws")
+        shape = f"{self._schedule['n_rows']:,} rows x {width:,} columns; {method}."
+        return f"Fit of {self.model!r}", [shape, self.diagnostics._status(), *self.diagnostics.messages], None

@@ -1,0 +1,251 @@
+"""What a fit offers, for every method."""
+
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import (
+    BLOCKS,
+    FACTOR_MODELS,
+    MIXTURES,
+    assert_same_posterior,
+    correlated,
+    each,
+    holed,
+    limit,
+    moment_draws,
+    quick,
+)  # fmt: skip
+from scipy import stats
+
+import lrbayes as lb
+from lrbayes import _progress
+from lrbayes.inference import _shards
+
+DATA = holed(correlated(150)) - 5
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return lb.fit(lb.FactorAnalysis(1), DATA, random_seed=0)
+
+
+@each(FACTOR_MODELS | MIXTURES)
+@pytest.mark.parametrize("method", ["gibbs", "bootstrap", "em", "map"])
+def test_every_model_and_method_gives_the_same_interface(model, method):
+    fit = quick(
+        model, DATA, method, **({"draws": 10} if method == "gibbs" else {"draws": 3, "restarts": 1, "tolerance": 1e-5})
+    )
+    shape = {"gibbs": (2, 10), "bootstrap": (1, 3)}.get(method, (1, 1))
+    assert fit.moments()["covariance"].shape == (*shape, 5, 5)
+    assert fit.log_likelihood().shape == (*shape, 150)
+    assert np.isfinite(fit.summary()["mean"]).all()
+    cells, filled = fit.intervals(), fit.impute()
+    assert ((cells["lower"] < cells["mean"]) & (cells["mean"] < cells["upper"])).all()
+    np.testing.assert_allclose(filled.to_numpy()[DATA.isna()], cells["mean"])
+    pd.testing.assert_frame_equal(filled.mask(DATA.isna()), DATA)
+
+
+def test_defaults_converge_and_arviz_agrees(fit):
+    assert fit.diagnostics.converged and not fit.diagnostics.messages
+    assert float(az.rhat(fit.idata)["covariance"].max()) <= fit.diagnostics.max_rhat + 1e-9 <= 1.01 + 1e-9
+    assert len(az.summary(fit.idata)) == 5 + 25
+    loo = az.loo(fit.idata)
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    # Leaving a row out costs about one unit per parameter, of which there are 15.
+    assert 5 < float(fit.log_likelihood().sum("row").mean()) - elpd + 7.5 < 25
+
+
+def test_a_short_run_warns_and_says_what_to_do():
+    with pytest.warns(lb.ConvergenceWarning, match=r"ESS is \d+ for the .*draws="):
+        assert not lb.fit(lb.PPCA(1), DATA, draws=30, random_seed=0).diagnostics.converged
+
+
+def test_intervals_cover_hidden_cells():
+    complete = correlated(1500, 3)
+    data = complete.mask(np.eye(3, dtype=bool)[np.arange(1500) % 3])
+    cells = quick(lb.MultivariateNormal(), data).intervals(0.8)
+    truth = complete.to_numpy()[data.isna()]
+    assert ((cells["lower"] < truth) & (truth < cells["upper"])).mean() == pytest.approx(
+        0.8, abs=limit(1) * np.sqrt(0.16 / 1500)
+    )
+
+
+def test_intervals_are_the_quantiles_of_imputations(fit):
+    cells, draws = fit.intervals(0.8), np.array([table.to_numpy()[DATA.isna()] for table in fit.imputations(300)])
+    for name, tail in (("lower", 0.1), ("upper", 0.9)):
+        assert np.abs((draws < cells[name].to_numpy()).mean(0) - tail).max() < (limit(len(cells)) + 0.5) * np.sqrt(
+            0.09 / 300
+        )
+
+
+def test_loadings_and_scores_are_aligned():
+    rng = np.random.default_rng(0)
+    w = np.linalg.qr(rng.normal(size=(8, 2)))[0] * [4, 2]
+    z = rng.normal(size=(500, 2))
+    fit = quick(
+        lb.PPCA(2, standardize=False), holed(pd.DataFrame(z @ w.T + 0.3 * rng.normal(size=(500, 8)))), draws=200
+    )
+    loadings, scores = fit.loadings(), fit.scores().mean(["chain", "draw"]).to_numpy()
+    mean = loadings.mean(["chain", "draw"]).to_numpy()
+    assert np.nanmax(az.rhat(loadings.to_dataset())["loadings"]) < 1.05
+    np.testing.assert_allclose(mean @ mean.T, w @ np.cov(z.T) @ w.T, atol=0.25)
+    assert np.corrcoef((scores @ mean.T).ravel(), (z @ w.T).ravel())[0, 1] > 0.98
+
+
+def test_a_point_estimates_scores_are_the_conditional_means():
+    fit = lb.fit(lb.PCCA(BLOCKS, 2), DATA, "map", random_seed=0)
+    w, moments, row = fit.loadings()[0, 0].to_numpy(), fit.moments().isel(chain=0, draw=0), DATA.iloc[0]
+    seen = row.notna().to_numpy()
+    gap = np.linalg.solve(
+        moments["covariance"].to_numpy()[np.ix_(seen, seen)], (row - moments["mean"].to_numpy())[seen]
+    )
+    np.testing.assert_allclose(fit.scores()[0, 0, 0], w[seen].T @ gap, atol=1e-8)
+
+
+def test_three_blocks_have_canonical_correlations_by_pair():
+    found = lb.fit(FACTOR_MODELS["GPCCA"], DATA, "map").canonical_correlations()
+    assert found["pair"].to_numpy().tolist() == ["x, y", "x, z", "y, z"]
+    assert found.shape == (1, 1, 3, 2) and (found[..., 0] > 0.5).all()
+
+
+def test_new_rows_are_matched_by_label_and_need_no_refit(fit):
+    row = DATA.dropna().iloc[[0]].assign(a=np.nan, note="kept")[["e", "note", "c", "a", "d", "b"]]
+    filled = fit.impute(row)
+    assert list(filled.columns) == list(row.columns) and filled["note"].item() == "kept"
+    assert filled["a"].item() == pytest.approx(fit.impute(row[list("abcde")])["a"].item())
+    assert len(fit.imputations(3, row)[0]) == len(fit.intervals(data=row)) == fit.scores(row).sizes["row"] == 1
+    with pytest.raises(lb.DataError, match="lacks 'd'"):
+        fit.impute(row.drop(columns="d"))
+
+
+@pytest.mark.parametrize("method", ["em", "map"])
+def test_a_point_estimate_refuses_imputations(method):
+    with pytest.raises(lb.ModelError, match="'gibbs', 'bootstrap' or 'nuts'"):
+        lb.fit(lb.PPCA(1), DATA, method).imputations()
+
+
+@pytest.mark.parametrize("method", ["gibbs", "bootstrap", "em"])
+@pytest.mark.parametrize("sharded", [False, True])
+def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
+    if sharded:
+        monkeypatch.setattr(_shards, "shard_size", lambda layout: 1500)
+    data, state, options = (
+        holed(correlated(4000)),
+        np.random.get_state()[1].copy(),
+        {"draws": 4, "tune": 2, "chains": 1 + sharded},
+    )  # noqa: NPY002
+    options = options if method == "gibbs" else {"draws": 3, "restarts": 1}
+    with ThreadPoolExecutor(2) as pool:
+        ways = [{"cores": 1}, {"cores": 2}, {"cores": 3}, {"executor": pool}, {"random_seed": 1}]
+        *same, other = (moment_draws(quick(lb.PPCA(2), data, method, **options, **way)) for way in ways)
+    assert all((draws == same[0]).all() for draws in same) and (other != same[0]).any()
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+@each({name: (FACTOR_MODELS | MIXTURES)[name] for name in ("PPCA", "PCCA", "tied")})
+def test_shards_do_not_change_the_posterior(model, monkeypatch):
+    data = holed(correlated(60, gap=5))
+    whole = quick(model, data, draws=500)
+    monkeypatch.setattr(_shards, "shard_size", lambda layout: 25)
+    assert_same_posterior(moment_draws(whole), moment_draws(quick(model, data, draws=500, cores=1)))
+
+
+@pytest.mark.parametrize("make", [lb.PPCA, lb.FactorAnalysis])
+def test_low_rank_models_never_form_a_p_by_p_matrix(make):
+    data = holed(correlated(12, 1500)).dropna(axis=1, thresh=3).to_numpy()
+    quick(make(2), data[:, :20], draws=4, tune=2).imputations(2)
+    tracemalloc.start()
+    try:
+        quick(make(2), data, "em", max_iterations=3, restarts=1).impute()
+        quick(make(2), data, draws=4, tune=2).intervals()
+        assert tracemalloc.get_traced_memory()[1] < 8 * data.shape[1] ** 2
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_fit_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(lb.ModelError, match=r"about .* GB.*fewer draws"):
+        lb.fit(lb.MultivariateNormal(), correlated(30, 200), draws=10**8)
+
+
+def test_an_interrupt_stops_every_chain(monkeypatch):
+    tick, calls = _progress.Progress.tick, []
+
+    def interrupted(self):
+        calls.append(self.label)
+        if calls.count("Sampling") == 50 and self.label == "Sampling":
+            raise KeyboardInterrupt
+        tick(self)
+
+    monkeypatch.setattr(_progress.Progress, "tick", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        lb.fit(lb.PPCA(1), holed(correlated(5000)), tune=20_000, draws=10, cores=2)
+    assert len(calls) < 10_000
+
+
+def test_the_progress_bar_goes_to_standard_error_only_when_wanted(capsys):
+    quick(lb.PPCA(1), DATA)
+    assert capsys.readouterr() == ("", "")
+    quick(lb.PPCA(1), DATA, progressbar=True)
+    out, err = capsys.readouterr()
+    assert not out and "Sampling" in err
+
+
+def test_a_fit_does_not_import_pymc():
+    code = "import sys, lrbayes as lb; lb.fit(lb.PPCA(1), lb.datasets.airquality(), 'em'); print('pymc' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_priors_can_be_changed():
+    data = holed(correlated(15))
+    tight, usual = (quick(lb.PPCA(1, priors=priors), data).summary() for priors in ({"mean_scale": 0.01}, None))
+    assert (
+        tight.loc["mean[a]", "sd"]
+        < 0.012 * data["a"].std() * stats.chi(40).isf(0.001) / np.sqrt(40)
+        < usual.loc["mean[a]", "sd"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: lb.PPCA(0), "rank"),
+        (lambda: lb.PPCA(1.5), "rank"),
+        (lambda: lb.PPCA(priors={"nope": 1}), "mean_scale"),
+        (lambda: lb.Priors(noise_scale=0), "noise_scale"),
+        (lambda: lb.PCCA({"x": ["a"]}), "two blocks"),
+        (lambda: lb.GPCCA({"x": ["a"], "y": ["a"]}), "more than once"),
+        (lambda: lb.GPCCA(BLOCKS, noise=["full"]), "each of the blocks"),
+        (lambda: lb.GPCCA(BLOCKS, ridge=2), "ridge"),
+        (lambda: lb.fit(lb.PPCA(6), DATA), "more than the 5"),
+        (lambda: lb.fit(lb.PCCA(), DATA), "needs blocks"),
+        (lambda: lb.fit(lb.PCCA({"x": ["a"], "y": ["b", "c", "d"]}), DATA), "'e' is in no block"),
+        (lambda: lb.fit(lb.PPCA, DATA), "must be a model"),
+        (lambda: lb.fit(lb.PPCA(1), DATA, "mcmc"), "'gibbs'"),
+        (lambda: lb.fit(lb.PPCA(1), DATA, drawz=3), "drawz"),
+        (lambda: lb.fit(lb.PPCA(1), DATA, draws=0), "draws"),
+        (lambda: lb.fit(lb.PPCA(1), DATA, "em").intervals(90), "prob"),
+        (lambda: lb.fit(lb.MultivariateNormal(), DATA, "em").loadings(), "loadings"),
+        (lambda: lb.fit(lb.PPCA(1), DATA, "em").canonical_correlations(), "blocks"),
+        (lambda: quick(lb.PPCA(1), DATA).imputations(500), "raise draws"),
+    ],
+)
+def test_wrong_options_are_named(call, message):
+    with pytest.raises(lb.ModelError, match=message):
+        call()
+
+
+def test_models_are_immutable_values():
+    blocks = {"x": ["a"], "y": ["b"]}
+    model = lb.GPCCA(blocks, columns={"a": lb.Positive()})
+    twin = lb.GPCCA(dict(blocks), columns={"a": lb.Positive()})
+    blocks["x"].append("c")
+    assert model == twin and hash(model) == hash(twin) and model.blocks["x"] == ("a",)
+    with pytest.raises(AttributeError):
+        model.rank = 2
