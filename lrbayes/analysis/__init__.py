@@ -1,0 +1,1 @@
+"""Analyses of completed tables. Internal: use the names that `lrbayes` exports."""

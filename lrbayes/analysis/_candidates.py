@@ -1,0 +1,91 @@
+"""The models that `lb.impute` tries on a table. They follow from its shape and its columns alone."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lrbayes._errors import DataWarning
+from lrbayes._fitting import Problem, prepare
+from lrbayes._progress import Progress
+from lrbayes._types import Label
+from lrbayes.data._codecs import Numbers
+from lrbayes.data._containers import as_labels
+from lrbayes.data._kinds import Continuous, Kind
+from lrbayes.data._links import moments
+from lrbayes.data._rows import Rows
+from lrbayes.inference import _em, _start
+from lrbayes.inference._joint import Joint
+from lrbayes.inference._shards import Shards
+from lrbayes.inference._structure import Penalty
+from lrbayes.models._layout import Layout
+from lrbayes.models._specs import DPMixture, FactorAnalysis, Model, MultivariateNormal
+from lrbayes.results._posterior import Subject
+
+
+def _in_exact_relations(problem: Problem) -> set[Label]:
+    """The numeric columns that others all but determine linearly, as parts do their total."""
+    codecs = [codec for codec in problem.design.encoding.codecs if isinstance(codec, Numbers)]
+    frame, p = problem.subject.table.frame.iloc[:: -(-len(problem.rows) // 2000)], len(codecs)
+    if not 2 <= p <= min(60, len(frame) / 3):
+        return set()
+    values = np.column_stack([codec.codes(frame[codec.label]) for codec in codecs])
+    if min(len(np.unique(x[~np.isnan(x)])) for x in values.T) < 2:
+        return set()
+    centre, spread = np.transpose([moments(x[~np.isnan(x)]) for x in values.T])
+    rows, joint = Rows((values - centre) / spread), Joint(Layout("factors", p, blocks=(tuple(range(p)),)))
+    start = _start.guess(joint, rows, np.random.default_rng(0))
+    params = _em.maximize(joint, Shards(rows, joint.layout), start, Penalty(False, len(rows)), 1e-3, 60).params
+    tight = np.linalg.inv(params["noise_0"]).diagonal() > 2e4
+    # With too few rows that have them all, any columns can be fitted exactly.
+    convincing = (~np.isnan(values[:, tight])).all(1).sum() > 2 * tight.sum()
+    return {codec.label for codec, own in zip(codecs, tight, strict=True) if own and convincing}
+
+
+def _relinked(kind: Kind, link: str) -> Kind:
+    if isinstance(kind, Continuous):
+        return Continuous() if link == "linear" else kind
+    return replace(kind, link=link) if getattr(kind, "link", None) == "auto" else kind  # type: ignore[call-arg]
+
+
+def _models(n: int, p: int, logs: dict[Label, Kind]) -> Iterator[tuple[str, Model, dict[Label, Kind]]]:
+    most = int(np.clip(n / 4, 4, 16 if p < 20 else 10))
+    if n >= 2 * p and p <= 50:
+        yield "clusters", DPMixture(most), {}
+    # Each further mixture adds a little, and is worth its time only on a small table.
+    if n >= 2 * p and p <= 50 and n * p < 20_000:
+        yield (
+            "clusters of one shape" if p < 20 else "clusters, on log scales",
+            DPMixture(most + 4, "tied") if p < 20 else DPMixture(most),
+            logs,
+        )
+    if (2 < p < 20 and 2 * p <= n < 20_000 / p) or (n >= 100 and (n < 2 * p or p > 50)):
+        yield "low-rank clusters", DPMixture(most, rank=min(math.ceil(p / 3), 5)), {}
+    if p <= 150 and (n >= p / 2 or p <= 60):
+        yield "one Gaussian", MultivariateNormal(), {}
+    # The loadings' prior shrinks spare factors away, so a generous rank costs nothing but time.
+    if p >= 6 and (n < 8 * p or p > 50):
+        yield "factors", FactorAnalysis(int(np.clip(min(p / 2, n / 2.5), 1, 20))), {}
+
+
+def candidates(subject: Subject, columns: Mapping[Label, Any], exclude: Any, progress: Progress) -> dict[str, Problem]:
+    """The problems to try, by a short description. The first to be bound warns of passed and constant columns."""
+    frame = subject.table.frame
+    exclude = as_labels(exclude, frame.columns)
+    asked = {label: "auto" for label in frame.columns if label not in exclude} | dict(columns)
+    base = prepare(FactorAnalysis(1, columns=asked), subject, exclude, progress)
+    found = {codec.label: codec.kind for codec in base.design.encoding.codecs if codec.label not in columns}
+    fixed = dict(columns) | {
+        label: _relinked(found[label], "linear") for label in _in_exact_relations(base) if label in found
+    }
+    logs = {x: _relinked(kind, "gentle") for x, kind in found.items() if x not in fixed and hasattr(kind, "link")}
+    problems = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        for name, model, links in _models(len(frame), base.design.layout.n_columns, logs):
+            own = replace(model, columns=asked | fixed | links if fixed or links else "auto")
+            problems[name] = prepare(own, subject, exclude, progress)
+    return problems
