@@ -1,0 +1,92 @@
+"""lrbayes as a scikit-learn transformer."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from lrbayes._errors import ConvergenceWarning, warn
+from lrbayes._fitting import as_subject, check_options, prepare, solve
+from lrbayes._progress import Progress
+from lrbayes._random import as_seed
+from lrbayes._types import Seed
+from lrbayes.data._containers import as_table
+from lrbayes.data._detect import holds_numbers
+from lrbayes.models._specs import FactorAnalysis, Model, MultivariateNormal
+
+__all__ = ["Imputer"]
+
+
+class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fill holes from a model that is fitted to the training rows, and learns nothing from any others.
+
+    Parameters
+    ----------
+    model : Model, optional
+        By default `MultivariateNormal`, or `FactorAnalysis` beyond 100 columns.
+    method : str
+        As for `lb.fit`. "auto" is "map", or "gibbs" if there are categories.
+    sample_posterior : bool
+        Whether to fill with a random draw rather than with the posterior mean.
+    draws : int, optional
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    fit_ : Fit
+
+    Examples
+    --------
+    >>> lb.sklearn.Imputer().set_output(transform="pandas").fit_transform(lb.datasets.airquality()).shape
+    (153, 6)
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        method: str = "auto",
+        sample_posterior: bool = False,
+        draws: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.model, self.method, self.sample_posterior = model, method, sample_posterior
+        self.draws, self.random_state = draws, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan, tags.non_deterministic = True, bool(self.sample_posterior)
+        return tags
+
+    def _frame(self, data: Any, reset: bool) -> pd.DataFrame:
+        if hasattr(data, "columns"):
+            validate_data(self, data, reset=reset, skip_check_array=True)
+            frame = as_table(data).frame
+        else:
+            options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 2 if reset else 1, "dtype": np.float64}
+            frame = pd.DataFrame(validate_data(self, data, reset=reset, **options))
+        # As everywhere in scikit-learn, columns are matched by position.
+        return frame if reset else frame.set_axis(self.fit_.columns.index, axis=1)
+
+    def fit(self, X: Any, y: Any = None) -> "Imputer":
+        """Fit the model to X, of shape (rows, columns). y is ignored."""
+        subject, progress = as_subject(self._frame(X, reset=True), None), Progress(False)
+        usual = MultivariateNormal() if self.n_features_in_ <= 100 else FactorAnalysis()
+        problem, method = prepare(usual if self.model is None else self.model, subject, (), progress), self.method
+        if method == "auto":
+            method = "gibbs" if problem.design.layout.categorical or self.sample_posterior else "map"
+        options = check_options(method, {"draws": self.draws})
+        self.fit_, doubts = solve(problem, method, as_seed(self.random_state), progress, **options)
+        for doubt in doubts:
+            warn(doubt, ConvergenceWarning)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Fill X, of shape (rows, columns). The result is an array, or a frame if some column is not numeric."""
+        check_is_fitted(self)
+        frame = self._frame(X, reset=False)
+        filled = self.fit_.imputations(1, frame)[0] if self.sample_posterior else self.fit_.impute(frame)
+        numeric = all(holds_numbers(column) for _, column in filled.items())
+        return filled.to_numpy(float, copy=True, na_value=np.nan) if numeric else filled

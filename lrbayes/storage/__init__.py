@@ -1,0 +1,1 @@
+"""Saved fits. Internal: use `Fit.save` and `lrbayes.load`."""
