@@ -1,0 +1,15 @@
+"""Compile and cache every kernel, by fitting a tiny table with each structure."""
+
+import lrbayes as lb
+from inference import common
+
+
+def main() -> None:
+    common.quiet()
+    data = lb.ampute(lb.datasets.penguins().iloc[::8], random_seed=0)
+    for model in (lb.DPMixture(3), lb.DPMixture(3, "tied"), lb.DPMixture(3, rank=1), lb.PPCA(1)):
+        lb.fit(model, data, draws=5, tune=5, chains=1, random_seed=0)
+
+
+if __name__ == "__main__":
+    main()
