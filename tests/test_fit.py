@@ -134,7 +134,7 @@ def test_a_point_estimate_refuses_imputations(method):
 @pytest.mark.parametrize("sharded", [False, True])
 def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
     if sharded:
-        monkeypatch.setattr(_shards, "shard_size", lambda layout: 1500)
+        monkeypatch.setattr(_shards, "shard_size", lambda *args: 1500)
     data, state, options = (
         holed(correlated(4000)),
         np.random.get_state()[1].copy(),
@@ -152,7 +152,7 @@ def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
 def test_shards_do_not_change_the_posterior(model, monkeypatch):
     data = holed(correlated(60, gap=5))
     whole = quick(model, data, draws=500)
-    monkeypatch.setattr(_shards, "shard_size", lambda layout: 25)
+    monkeypatch.setattr(_shards, "shard_size", lambda *args: 25)
     assert_same_posterior(moment_draws(whole), moment_draws(quick(model, data, draws=500, cores=1)))
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,15 +57,23 @@ class Table:
             )
         return other
 
+    @cached_property
+    def _positions(self) -> dict[Label, int] | None:
+        """Of the columns, if all are plain floats."""
+        plain = all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in self.frame.dtypes)
+        return {label: at for at, label in enumerate(self.frame.columns)} if plain else None
+
     def filled(self, rows: Mapping[Label, Array], values: Mapping[Label, Array]) -> pd.DataFrame:
         """A frame of its own, with the given cells of each column replaced."""
-        frame, labels = self.frame, list(values)
-        if frame.shape[1] > 50 and (frame.dtypes == np.float64).all():
-            # Replacing the columns of a wide frame one by one takes longer than fitting it.
-            array = frame.to_numpy(copy=True)
-            for label, at in zip(labels, frame.columns.get_indexer(pd.Index(labels, tupleize_cols=False)), strict=True):
-                array[rows[label], at] = values[label]
-            return pd.DataFrame(array, frame.index.copy(), frame.columns.copy(), copy=False)
+        frame = self.frame
+        if self._positions:
+            # Replacing the columns one by one takes longer than fitting a wide frame.
+            array = np.asfortranarray(frame.to_numpy(copy=True))
+            for label in values:
+                array[:, self._positions[label]][rows[label]] = values[label]
+            result = pd.DataFrame(array, frame.index.copy(), frame.columns.copy(), copy=False)
+            result.attrs = frame.attrs
+            return result
         columns = {
             at: with_cells(column, rows[label], values[label]) if label in values else column.copy(_DEEP)
             for at, (label, column) in enumerate(frame.items())
@@ -220,7 +229,7 @@ def as_table(data: Any) -> Table:
     if "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray):
         return XarrayTable(data)
     if is_dask(data):
-        raise DataError("Only lb.fit and Fit.imputations take a Dask DataFrame; call .compute() on it first.")
+        raise DataError("Only lb.fit, Fit.impute and Fit.imputations take a Dask DataFrame; call .compute() first.")
     from narwhals.dependencies import is_into_dataframe
 
     if is_into_dataframe(data):

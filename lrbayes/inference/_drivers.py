@@ -71,6 +71,7 @@ def gibbs(job: Job) -> Run:
     """Without a number of draws, double the run, thinning it to the same size, until the chains have mixed."""
     joint, progress, chains = job.joint, job.progress, job.chains or 4
     cost = _budget.sweep_cost(joint.layout, job.rows, job.n_rows)
+    cost = cost._replace(interpreted=_budget.REMOTE_PASS) if job.remote else cost
     draws, thin = job.draws or _budget.default_draws(joint, cost, chains), job.thin or 1
     tune = job.tune if job.tune is not None else _budget.default_tune(joint.layout, cost, chains)
     _budget.check_memory(joint.layout, chains * draws)
@@ -106,8 +107,9 @@ def _estimate(job: Job, priors: bool, tolerance: float) -> tuple[_em.Optimum, bo
     restarts = job.restarts or (10 if joint.k > 1 else 4 if joint.layout.rank and job.rows.values.size < 1e5 else 1)
     job.progress.stage("Maximising")
     with thread_pool(job.cores) as pool:
+        source = job.remote or Shards(job.rows, joint.layout, pool)
         return _point.estimate(
-            joint, job.remote or Shards(job.rows, joint.layout, pool), job.rows, priors, np.random.default_rng(job.seed),
+            joint, source, job.rows, priors, np.random.default_rng(job.seed),
             restarts, job.tolerance or tolerance, job.max_iterations or _em.MAX_ITERATIONS, job.progress.tick,
         )  # fmt: skip
 

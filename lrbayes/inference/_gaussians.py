@@ -193,18 +193,15 @@ class LowRank(Gaussians):
 
     def draw_scores(self, filled: Array, labels: Array, rng: Rng) -> Array:
         """Draw the scores (n, q) of complete rows."""
-        scores = rng.standard_normal((len(filled), self.loadings.shape[-1]))
-        for k in np.flatnonzero(np.bincount(labels)) if scores.size else ():
-            rows, w = labels == k if len(self.mean) > 1 else slice(None), self.loadings[k]
-            scores[rows] = scores_given_rows(filled[rows], self.mean[k], w, w / self.noise[k, :, None], scores[rows])
-        return scores
+        if not self.loadings.shape[-1]:
+            return np.empty((len(filled), 0))
+        return self.draw(filled, Holes(np.arange(len(filled)), 0, 0), labels, rng)[2]
 
     def cell_conditionals(self, filled: Array, labels: Array, columns: Array, rng: Rng) -> tuple[Array, Array, Array]:
         # Given fresh scores the cells are independent, so they need no slopes on the rest of the row.
         scores, offset = self.draw_scores(filled, labels, rng), self.mean.take(columns, 1)[labels]
-        for k in np.flatnonzero(np.bincount(labels)):
-            rows = labels == k if len(self.mean) > 1 else slice(None)
-            offset[rows] += scores[rows] @ self.loadings[k, columns].T
+        loadings = self.loadings.take(columns, 1)
+        offset += scores @ loadings[0].T if len(loadings) == 1 else np.einsum("if,icf->ic", scores, loadings[labels])
         return offset, np.empty((len(self.mean), len(columns), 0)), 1 / self.noise.take(columns, 1)
 
     def _moments(self, values: Array, holes: Holes, k: int, logp: Array) -> tuple[Array, Array, Array]:

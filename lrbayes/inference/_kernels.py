@@ -14,70 +14,11 @@ import numpy as np
 
 from lrbayes._types import Array
 from lrbayes.inference._jit import kernel
+from lrbayes.inference._lanes import VECTOR, back_substitute, eliminate, invert, workspace
 
 DENSITY, DRAW, MOMENTS, SCATTER = 0, 1, 2, 3
 _LANES = 64
 _LOG_2PI = math.log(2 * math.pi)
-
-
-@kernel
-def _eliminate(a: Array, b: Array, m: int, lanes: int, total: Array, product: Array) -> None:
-    """Overwrite a with its Cholesky factor L (diagonal inverted) and b with L^-1 b; add log|a| - |L^-1 b|^2."""
-    for r in range(lanes):
-        product[r] = 1.0
-    for i in range(m):
-        for j in range(i + 1):
-            for k in range(j):
-                for r in range(lanes):
-                    a[i, j, r] -= a[i, k, r] * a[j, k, r]
-            if j < i:
-                for r in range(lanes):
-                    a[i, j, r] *= a[j, j, r]
-                for r in range(lanes):
-                    b[i, r] -= a[i, j, r] * b[j, r]
-        for r in range(lanes):
-            pivot = max(a[i, i, r], 1e-30)
-            product[r] *= pivot
-            a[i, i, r] = 1.0 / math.sqrt(pivot)
-        for r in range(lanes):
-            b[i, r] *= a[i, i, r]
-            total[r] -= b[i, r] * b[i, r]
-        # One logarithm serves eight pivots without overflow.
-        if i % 8 == 7 or i == m - 1:
-            for r in range(lanes):
-                total[r] += math.log(product[r])
-                product[r] = 1.0
-
-
-@kernel
-def _back_substitute(a: Array, b: Array, m: int, lanes: int) -> None:
-    for i in range(m - 1, -1, -1):
-        for r in range(lanes):
-            b[i, r] *= a[i, i, r]
-        for j in range(i):
-            for r in range(lanes):
-                b[j, r] -= a[i, j, r] * b[i, r]
-
-
-@kernel
-def _invert(a: Array, m: int, lanes: int) -> None:
-    """Overwrite the factor left by `_eliminate` with the lower triangle of the matrix's inverse."""
-    for i in range(m):
-        for j in range(i):
-            for r in range(lanes):
-                a[i, j, r] *= a[j, j, r]
-            for k in range(j + 1, i):
-                for r in range(lanes):
-                    a[i, j, r] += a[i, k, r] * a[k, j, r]
-            for r in range(lanes):
-                a[i, j, r] *= -a[i, i, r]
-    for i in range(m):
-        for j in range(i + 1):
-            for r in range(lanes):
-                a[i, j, r] *= a[i, i, r]
-            for k in range(i + 1, m):
-                for r in range(lanes):
-                    a[i, j, r] += a[k, i, r] * a[k, j, r]
 
 
 @kernel
@@ -112,14 +53,10 @@ def condition_dense(
     `spread` gets the cells' variances (n, p) under MOMENTS, and under SCATTER the lower triangle of
     the weighted sum of conditional covariances (p, p).
     """
-    p, width = values.shape[1], _LANES if most <= 48 else 16
-    cells, seen, residual, pull = (
-        np.empty((p, width)),
-        np.empty((p, width)),
-        np.zeros((p, width)),
-        np.zeros((p + 1, width)),
-    )
-    a, b, total, product = np.empty((most, most, width)), np.empty((most, width)), np.empty(width), np.empty(width)
+    p, width = values.shape[1], _LANES if most <= 32 else VECTOR
+    cells, seen, residual = np.empty((p, width)), np.empty((p, width)), np.zeros((p, width))
+    pull, total, product = np.zeros((p + 1, width)), np.empty(width), np.empty(width)
+    work, a, b = workspace(most, width)
     holes, count = np.empty((most + 1, width), np.uint32), np.empty(width, np.int64)
     # A row and a column of zeros let padded holes be gathered like real ones.
     padded = np.zeros((len(mean), p + 1, p + 1))
@@ -152,7 +89,7 @@ def condition_dense(
                     for r in range(lanes):
                         a[i, i, r] = matrix[holes[i, r], holes[i, r]] + (holes[i, r] == p)
                         b[i, r] = -pull[holes[i, r], r]
-                _eliminate(a, b, m, lanes, total, product)
+                eliminate(work, most, m, lanes, total, product)
                 for r in range(lanes):
                     logp[tile[r], k] = -0.5 * total[r]
                 if task == DENSITY:
@@ -161,9 +98,9 @@ def condition_dense(
                     for i in range(count[r]):
                         b[i, r] += normals[used]
                         used += 1
-                _back_substitute(a, b, m, lanes)
+                back_substitute(work, most, m, lanes)
                 if task != DRAW:
-                    _invert(a, m, lanes)
+                    invert(work, most, m, lanes)
                 for r in range(lanes):
                     for i in range(count[r]):
                         filled[tile[r], holes[i, r]] = mean[k, holes[i, r]] + b[i, r]
@@ -187,8 +124,8 @@ def condition_low_rank(
     """
     (n_clusters, p, q), width = loadings.shape, _LANES
     cells, seen, residual = np.empty((p, width)), np.zeros((p, width)), np.zeros((p, width))
-    flat, b, total, product = np.empty((q * q + 1, width)), np.empty((q, width)), np.empty(width), np.empty(width)
-    a = flat[:-1].reshape((q, q, width))
+    work, a, b = workspace(q, width)
+    flat, total, product = work[: q * q + 1], np.empty(width), np.empty(width)
     holes, count = np.empty((p + 1, width), np.uint32), np.empty(width, np.int64)
     # What each observed cell adds to its row's matrix and, last, to its log determinant.
     scaled, outer, sd = np.empty((n_clusters, q, p)), np.empty((n_clusters, q * q + 1, p)), np.empty((n_clusters, p))
@@ -219,7 +156,7 @@ def condition_low_rank(
                 for f in range(q):
                     for r in range(lanes):
                         a[f, f, r] += 1.0
-                _eliminate(a, b, q, lanes, total, product)
+                eliminate(work, q, q, lanes, total, product)
                 for r in range(lanes):
                     logp[tile[r], k] = -0.5 * total[r]
                 if task == DENSITY:
@@ -228,10 +165,10 @@ def condition_low_rank(
                     line = normals[used : (used := used + lanes)]
                     for r in range(lanes):
                         b[f, r] += line[r]
-                _back_substitute(a, b, q, lanes)
+                back_substitute(work, q, q, lanes)
                 np.dot(loadings[k], b, residual)
                 if task != DRAW:
-                    _invert(a, q, lanes)
+                    invert(work, q, q, lanes)
                 for r in range(lanes):
                     for i in range(count[r]):
                         hole = holes[i, r]

@@ -21,7 +21,7 @@ def invert_lower(root: Array) -> Array:
         return root
     if root.ndim == 2:
         return lapack.dtrtri(root, lower=1)[0]
-    return np.array([invert_lower(one) for one in root])
+    return np.linalg.inv(root) if root.shape[-1] <= 8 else np.array([invert_lower(one) for one in root])
 
 
 def log_det_of_root(root: Array) -> Array:

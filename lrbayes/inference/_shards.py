@@ -45,19 +45,23 @@ def add_up(parts: Iterable[Totals]) -> Totals:
     return reduce(Totals.plus, parts)
 
 
-def shard_size(layout: Layout) -> int:
-    """Rows per shard. It depends on the model alone, so that the number of cores changes no result."""
+def shard_size(layout: Layout, n_rows: int) -> int:
+    """Rows per shard. It depends on shapes alone, so that the number of cores changes no result."""
     if layout.iterative:
-        return 2**62
-    # One cluster: stay in the cache. Several: split-merge moves need all the rows in one shard.
-    return max(2**17 // layout.n_columns, 1024) if layout.n_clusters == 1 else max(2**21 // layout.n_columns, 4096)
+        return n_rows
+    if layout.n_clusters > 1:
+        # Split-merge moves need all the rows in one shard.
+        return max(2**21 // layout.n_columns, 4096)
+    # Stay in the cache. With wide full blocks, even a few rows are worth a thread.
+    wide = bool(layout.blocks) and layout.n_columns >= 500
+    return int(np.clip(n_rows / 4, 100, 1024)) if wide else max(2**17 // layout.n_columns, 1024)
 
 
 class Shards:
     """Rows in this process, treated by the threads of `pool` if there is one."""
 
     def __init__(self, rows: Rows, layout: Layout, pool: Executor | None = None) -> None:
-        count = -(-len(rows) // shard_size(layout))
+        count = -(-len(rows) // shard_size(layout, len(rows)))
         size = -(-len(rows) // count)
         self.shards = [Shard.of(rows.take(slice(start, start + size))) for start in range(0, len(rows), size)]
         self.n_rows, self.pool = len(rows), pool
@@ -65,6 +69,10 @@ class Shards:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"pool": None}
+
+    def __sizeof__(self) -> int:
+        # Dask reads this to decide when to spill to disk.
+        return sum(shard.rows.values.nbytes + shard.holes.order.nbytes for shard in self.shards)
 
     def total(self, function: Callable[..., Totals], *args: Any, rng: Rng | None = None) -> Totals:
         if self.whole:

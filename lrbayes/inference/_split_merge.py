@@ -11,30 +11,53 @@ import numpy as np
 from scipy.special import expit
 
 from lrbayes._types import Array, Rng
-from lrbayes.inference._linalg import cholesky, invert_lower
+from lrbayes.inference._jit import kernel
+from lrbayes.inference._small import blend, gram, invert_lower, root_of, times, transposed
+
+
+@kernel
+def _two_clusters(points: Array, first: int, second: int, axis: int) -> Array:
+    """Fit two clusters with a common covariance to points (n, d); return each point's log odds of the first.
+
+    The first cut is across `axis` or, if that is negative, across the line between two points.
+    """
+    (n, d), z = points.shape, transposed(points)
+    gap = np.zeros((1, d))
+    for j in range(d):
+        mean, square = 0.0, 0.0
+        for i in range(n):
+            mean += z[j, i] / n
+        for i in range(n):
+            square += (z[j, i] - mean) ** 2 / n
+        for i in range(n):
+            z[j, i] = (z[j, i] - mean) / (math.sqrt(square) + 1e-12)
+        gap[0, j] = z[j, first] - z[j, second] if axis < 0 else j == axis
+    odds, share, whitened = times(gap, z), np.empty((n, 1)), d <= 100 and n > 3 * d
+    if whitened:
+        scatter = gram(transposed(z))
+        z = times(invert_lower(root_of(blend(scatter, 1 / n - 1, scatter, 1e-6))), z)
+    for turn in range(6):
+        weight, between, offset = 0.5 / (n + 1), 0.0, 0.0
+        for i in range(n):
+            share[i, 0] = 1 / (1 + math.exp(-odds[0, i])) if turn else odds[0, i] > 0
+            weight += share[i, 0] / (n + 1)
+        sums, variance = times(z, share), weight * (1 - weight)
+        for j in range(d):
+            between += (sums[j, 0] / n) ** 2 / variance
+        for j in range(d):
+            own = sums[j, 0] / (n * variance)
+            gap[0, j] = own / max(1 - (between if whitened else variance * own**2), 1 / (n + 1))
+            offset += (weight - 0.5) * own * gap[0, j]
+        odds, offset = times(gap, z), offset + math.log(weight / (1 - weight))
+        for i in range(n):
+            odds[0, i] = min(max(odds[0, i] + offset, -10.0), 10.0)
+    return odds[0]
 
 
 def _log_odds(points: Array, rng: Rng) -> Array:
-    """Fit two clusters with a common covariance to points (n, d); return each point's log odds of the first."""
-    n, d = points.shape
-    points = points - points.mean(0)
-    points /= np.sqrt((points**2).mean(0)) + 1e-12
+    (n, d), (first, second, axis) = points.shape, rng.random(3).tolist()
     # Leading principal axes make the best first cut of many columns; one column's own axis finds the rest.
-    direction = points[rng.integers(n)] - points[rng.integers(n)]
-    if rng.random() < 0.3:
-        direction = np.eye(1, d, rng.integers(d))[0]
-    share = (points @ direction > 0).astype(float)
-    whitened = d <= 100 and n > 3 * d
-    if whitened:
-        points = points @ invert_lower(cholesky(points.T @ points / n + 1e-6 * np.eye(d))).T
-    for _ in range(6):
-        weight = (share.sum() + 0.5) / (n + 1)
-        gap = share @ points / (n * weight * (1 - weight))
-        between = weight * (1 - weight) * gap**2
-        slope = gap / np.maximum(1 - (between.sum() if whitened else between), 1 / (n + 1))
-        odds = points @ slope - (0.5 - weight) * (gap @ slope) + math.log(weight / (1 - weight))
-        share = expit(odds)
-    return odds.clip(-10, 10)
+    return _two_clusters(points, int(first * n), int(second * n), int(axis / 0.3 * d) if axis < 0.3 else -1)
 
 
 def _log_proposal(odds: Array, first: Array) -> float:
