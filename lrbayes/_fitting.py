@@ -11,7 +11,7 @@ from lrbayes._parallel import available_cores, one_blas_thread
 from lrbayes._progress import Progress
 from lrbayes._random import as_seed
 from lrbayes._types import Label, Seed
-from lrbayes.data._containers import as_table
+from lrbayes.data._containers import as_table, is_dask
 from lrbayes.data._encoding import void_cells
 from lrbayes.data._rows import Rows
 from lrbayes.inference import _budget, _drivers, _nuts, _selection
@@ -65,10 +65,16 @@ def prepare(
 ) -> Problem:
     """Bind the model to the table, and choose the rank if it is open."""
     design = bind(model, subject.table, exclude, subject.void, first_levels)
-    _budget.check_memory(design.layout, 1)
     passed = [label for label, reason in design.encoding.passed if reason != "excluded"]
-    problem = Problem.of(design, subject, (f"Passed through untouched: {listing(passed)}.",) if passed else ())
-    if getattr(model, "rank", None) != "auto":
+    notes = (f"Passed through untouched: {listing(passed)}.",) if passed else ()
+    return with_rank(Problem.of(design, subject, notes), progress)
+
+
+@one_blas_thread
+def with_rank(problem: Problem, progress: Progress) -> Problem:
+    design = problem.design
+    _budget.check_memory(design.layout, 1)
+    if getattr(design.model, "rank", None) != "auto":
         return problem
     progress.stage("Choosing the rank")
     rank, scores = _selection.choose_rank(design.layout, problem.rows, progress.tick)
@@ -150,7 +156,7 @@ def fit(
     model : Model
     data : table of shape (rows, columns)
         A pandas or polars frame, a 2-D array, masked array or DataArray, or a dict of frames joined on
-        their index. It is never changed.
+        their index. It is never changed. A Dask DataFrame of numeric columns stays on its workers.
     method : {"gibbs", "nuts", "bootstrap", "em", "map"}
         Data augmentation; NUTS on the PyMC graph; EM on resamples of the rows; maximum likelihood; or the
         posterior mode. The first three give proper imputations.
@@ -167,7 +173,7 @@ def fit(
     exclude : label or list of labels
         Columns to pass through untouched.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the chains or resamples, with the same results.
+        Runs the chains or resamples, with the same results; or holds a Dask DataFrame's partitions.
     not_applicable : boolean frame or dict, optional
         Empty cells that must stay empty. A dict maps a column to a mask of rows, or to a function of the
         table that gives one.
@@ -194,8 +200,13 @@ def fit(
     options |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "executor": executor}
     options, seed = check_options(method, options), as_seed(random_seed)
     with Progress(progressbar) as progress:
-        problem = prepare(model, as_subject(data, not_applicable), exclude, progress)
-        result, doubts = solve(problem, method, seed, progress, **options)
+        if is_dask(data):
+            from lrbayes.partitioned._fitting import fit_partitions
+
+            result, doubts = fit_partitions(model, data, method, seed, progress, exclude, not_applicable, **options)
+        else:
+            problem = prepare(model, as_subject(data, not_applicable), exclude, progress)
+            result, doubts = solve(problem, method, seed, progress, **options)
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
     return result

@@ -355,8 +355,6 @@ def _warn_of_negatives(fit: Fit, cells: Sequence[Cells]) -> None:
 
 
 def from_fit(fit: Fit, subject: Subject, m: int, seed: int, shifts: Mapping[Label, Shift] | None = None) -> Imputations:
-    if m > fit._posterior.size:
-        raise ModelError(f"m={m} needs as many draws, and the fit has {fit._posterior.size}; raise draws=.")
     drawn = Drawn(fit._posterior, subject, m, seed, shifts)
     cells = drawn.settled()
     if shifts is None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lrbayes._parallel import one_blas_thread
+from lrbayes._parallel import available_cores, one_blas_thread, run_all
 from lrbayes._types import Array, Label, Params, Rng
 from lrbayes.data._codecs import Constant, Levels, Numbers
 from lrbayes.inference._completion import Completer, memberships
@@ -94,9 +94,11 @@ class Drawn(Sequence[Cells]):
         self, posterior: Posterior, subject: Subject, m: int, seed: int, shifts: Mapping[Label, Shift] | None = None
     ) -> None:
         self.posterior, self.subject, self.seed, self.shifts = posterior, subject, seed, shifts
-        self.indices = posterior.spread(m, np.random.default_rng([seed, 4]).random())
+        self.indices = posterior.for_tables(m, seed)
         small = len(subject) * posterior.layout.n_columns * m <= 4 * _KEPT_CELLS
         self.targets = list(self._targets()) if small else None
+        # Threads only get in each other's way on a small table.
+        self._threads = available_cores() if len(subject) > 4000 else 1
         self.rows = _join([_positions(targets) for targets in self._each()], posterior.encoding.spans)
 
     def _targets(self) -> Iterator[Targets]:
@@ -107,7 +109,9 @@ class Drawn(Sequence[Cells]):
 
     def settled(self) -> Sequence[Cells]:
         """The cells themselves, unless they are too many to keep."""
-        return self if self.targets is None else list(self)
+        if self.targets is None:
+            return self
+        return run_all(self.__getitem__, [(table,) for table in range(len(self))], self._threads)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -185,8 +189,9 @@ def numbers_of(codec: Any, codes: Array) -> Array:
 
 
 def _summarise_samples(targets: Targets, draws: int, prob: float | None) -> Cells:
-    found = {}
-    for label, codes in targets.sample(min(draws, 125), 8, targets.posterior.rng(0, targets.start)).items():
+    # Means settle sooner than quantiles.
+    found, repeats = {}, 2 if prob is None else 8
+    for label, codes in targets.sample(min(draws, 125), repeats, targets.posterior.rng(0, targets.start)).items():
         codec = targets.posterior.encoding.by_label[label]
         values = numbers_of(codec, codes)
         best = values.mean(0)
@@ -209,3 +214,10 @@ def summarise(posterior: Posterior, subject: Subject, prob: float | None) -> tup
         rows.append(_positions(targets))
         lines.append((_summarise_exactly if exact else _summarise_samples)(targets, draws, prob))
     return _join(rows, posterior.encoding.spans), _join(lines, posterior.encoding.spans)
+
+
+def best_table(posterior: Posterior, subject: Subject) -> Any:
+    """The table in its own container, filled with posterior means or modes."""
+    rows, lines = summarise(posterior, subject, None)
+    values = {label: posterior.encoding.by_label[label].values(own[0]) for label, own in lines.items()}
+    return subject.table.restore(subject.table.filled(rows, values), values)

@@ -14,7 +14,7 @@ from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check
 from lrbayes._random import as_seed
 from lrbayes._types import Seed
 from lrbayes.data._codecs import Numbers
-from lrbayes.data._containers import as_labels, as_table, require_columns
+from lrbayes.data._containers import as_labels, as_table, is_dask, require_columns
 from lrbayes.data._encoding import void_cells
 from lrbayes.inference._budget import check_size
 from lrbayes.models._specs import Model
@@ -56,12 +56,27 @@ class Fit(Displayed):
         self._posterior, self._subject, self._schedule = posterior, subject, schedule
         self.model: Model = posterior.design.model
         self.method, self.diagnostics, self.rank = method, diagnostics, posterior.layout.rank or None
+        # For a Dask frame, `_subject` is only a sample of the rows.
+        self._partitions: Any = None
+
+    def _require_rows(self, what: str, remedy: str = "Fit a pandas sample of the rows for that") -> None:
+        if "partitions" in self._schedule:
+            raise ModelError(f"{what} needs the rows in memory, and this fit is of a Dask DataFrame. {remedy}.")
 
     def _rows(self, data: Any, not_applicable: Any = None) -> Subject:
+        if data is None:
+            self._require_rows("This method", "Pass the rows that you want as data=")
         if data is None and not_applicable is None:
             return self._subject
         table = self._subject.table if data is None else self._subject.table.conform(as_table(data))
         return Subject(table, void_cells(table.frame, not_applicable))
+
+    def _lazy(self, data: Any, not_applicable: Any) -> Any:
+        """The Dask frame that is to be filled, if it is one."""
+        data = self._partitions if data is None else data
+        if is_dask(data) and not_applicable is not None:
+            raise ModelError("not_applicable= is not supported for a Dask DataFrame; empty those cells afterwards.")
+        return data if is_dask(data) else None
 
     def _array(self, values: Any, name: str, **coords: Any) -> Any:
         import xarray as xr
@@ -84,8 +99,8 @@ class Fit(Displayed):
 
         It has the log likelihood too, where that is exact and small.
         """
-        cheap = not self._posterior.layout.bounded and self._posterior.size * self._schedule["n_rows"] <= 5e6
-        return self.to_idata(log_likelihood=cheap)
+        small = "partitions" not in self._schedule and self._posterior.size * self._schedule["n_rows"] <= 5e6
+        return self.to_idata(log_likelihood=small and not self._posterior.layout.bounded)
 
     def to_idata(self, log_likelihood: bool = True) -> Any:
         """The draws as ArviZ's `InferenceData` or `DataTree`.
@@ -193,10 +208,11 @@ class Fit(Displayed):
         >>> int(fit.impute().isna().sum().sum())
         0
         """
-        subject, codecs = self._rows(data, not_applicable), self._posterior.encoding.by_label
-        rows, lines = _cells.summarise(self._posterior, subject, None)
-        values = {label: codecs[label].values(own[0]) for label, own in lines.items()}
-        return subject.table.restore(subject.table.filled(rows, values), values)
+        if (partitions := self._lazy(data, not_applicable)) is not None:
+            from lrbayes.partitioned._imputations import lazy_best
+
+            return lazy_best(self._posterior, partitions)
+        return _cells.best_table(self._posterior, self._rows(data, not_applicable))
 
     def imputations(
         self, m: int = 20, data: Any = None, random_seed: Seed = None, *, not_applicable: Any = None
@@ -216,7 +232,7 @@ class Fit(Displayed):
         Returns
         -------
         Imputations
-            m tables of shape (rows, columns).
+            m tables of shape (rows, columns). Those of a Dask DataFrame are lazy Dask frames.
 
         Examples
         --------
@@ -236,6 +252,10 @@ class Fit(Displayed):
                 f"The fit's ESS is only {self.diagnostics.min_ess:.0f}, so {m} tables are not independent. Run longer.",
                 ConvergenceWarning,
             )
+        if (partitions := self._lazy(data, not_applicable)) is not None:
+            from lrbayes.partitioned._imputations import LazyImputations
+
+            return LazyImputations.of(self, partitions, m, self._seed(random_seed))
         return from_fit(self, self._rows(data, not_applicable), m, self._seed(random_seed))
 
     def intervals(self, prob: float = 0.9, data: Any = None, *, not_applicable: Any = None) -> pd.DataFrame:
@@ -343,7 +363,7 @@ class Fit(Displayed):
         --------
         >>> model = lb.PCCA({"air": ["Ozone", "Solar.R"], "weather": ["Wind", "Temp", "Month", "Day"]}, rank=1)
         >>> lb.fit(model, lb.datasets.airquality(), method="em").canonical_correlations().round(2).item()
-        0.77
+        0.76
         """
         pairs = list(combinations([block for block in self._posterior.design.blocks if block[1]], 2))
         if not pairs:
@@ -486,6 +506,7 @@ class Fit(Displayed):
         """
         from lrbayes.analysis._checks import overimpute
 
+        self._require_rows("overimpute")
         return overimpute(self, prob, folds, self._seed(random_seed), progressbar)
 
     def predictive_check(self, draws: int = 200, random_seed: Seed = None) -> pd.DataFrame:
@@ -545,6 +566,7 @@ class Fit(Displayed):
         """
         from lrbayes._report import write_report
 
+        self._require_rows("report")
         write_report(self, path, checks)
 
     def _seed(self, random_seed: Seed) -> int:

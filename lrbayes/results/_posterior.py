@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._errors import ModelError
 from lrbayes._types import Array, Label, Params, Rng
 from lrbayes.data._containers import Table
 from lrbayes.inference._joint import Joint
@@ -50,6 +51,17 @@ class Posterior:
         """At most `count` draws, as far apart as they can be."""
         count = min(count, self.size)
         return ((np.arange(count) + offset) * self.size / count).astype(int)
+
+    def for_tables(self, m: int, seed: int) -> Array:
+        """The draws behind m imputations."""
+        if m > self.size:
+            raise ModelError(f"m={m} needs as many draws, and the fit has {self.size}; raise draws=.")
+        return self.spread(m, np.random.default_rng([seed, 4]).random())
+
+    def only(self, indices: Any) -> "Posterior":
+        """Some of the draws, as one chain."""
+        where = np.divmod(indices, self.shape[1])
+        return Posterior(self.design, {name: value[where][None] for name, value in self.draws.items()}, self.seed)
 
     def rng(self, *purpose: int) -> Rng:
         return np.random.default_rng([self.seed, 3, *purpose])
