@@ -22,17 +22,18 @@ from lrbayes._types import Array, Params, Rng, Seed
 from lrbayes.analysis._candidates import candidates
 from lrbayes.analysis._holdout import folds_of, without
 from lrbayes.analysis._imputations import Imputations, from_fit
+from lrbayes.analysis._watching import CompletedMoments
 from lrbayes.data._containers import Table
 from lrbayes.data._detect import holds_numbers
 from lrbayes.inference._budget import sweep_cost
-from lrbayes.inference._monitors import Monitor
+from lrbayes.inference._monitors import WATCHED, Monitor
 from lrbayes.results._cells import Cells, Targets, numbers_of
 from lrbayes.results._fit import Fit
 from lrbayes.results._posterior import Subject
 
 # Work is in the units of `_budget`, and is shared among the models.
-_TRIAL_WORK, _FINAL_WORK = 3.5, 4.5
-_TRIAL_ROWS, _TRIAL_DRAWS, _REPEATS, _LEAST_WEIGHT = 1000, 10, 3, 0.12
+_TRIAL_WORK, _FINAL_WORK = 4.5, 7.0
+_TRIAL_ROWS, _TRIAL_DRAWS, _REPEATS, _LEAST_WEIGHT, _EVENNESS = 1000, 10, 3, 0.12, 3.0
 
 
 def _sweeps(problem: Problem, work: float, least: int, most: int) -> int:
@@ -73,7 +74,10 @@ def _stack(problem: Problem, hidden: Cells, draws: Sequence[Cells], rng: Rng) ->
         spreads[rows] += sum(distance(each[:, None], np.roll(each, _REPEATS * s, 1)) for s in (2, 3, 4, 5)) / 4
     grid = np.array([w for w in product(range(11), repeat=count) if sum(w) == 10]) / 10
     losses = errors @ grid.T - 0.5 * np.einsum("ga,iab,gb->ig", grid, spreads, grid)
-    weights = grid[(rng.standard_exponential((200, len(frame))) @ losses).argmin(1)].mean(0)
+    # An even mix nearly always beats a narrow winner, so leaving it costs in proportion to the scores' own error.
+    error = np.median(np.sqrt(len(frame)) * (losses[:, grid.max(1) == 1] - losses.mean(1, keepdims=True)).std(0))
+    penalty = _EVENNESS * error * (grid**2).sum(1)
+    weights = grid[(rng.standard_exponential((200, len(frame))) @ losses + penalty).argmin(1)].mean(0)
     return weights, (errors - 0.5 * spreads.diagonal(0, 1, 2)).sum(0) / sum(map(len, hidden.values()))
 
 
@@ -84,13 +88,14 @@ def _apportion(weights: Array, m: int) -> Array:
 
 def _independent_enough(tables: int, monitors: list[Monitor]) -> bool:
     """Whether a chain has at least half as many effective draws as it gives tables, for nearly every quantity."""
+    monitors = [one for one in monitors if one.kind == WATCHED] or monitors
     return bool(monitors) and np.quantile([one.ess for one in monitors], 0.1) >= max(tables / 2, 3)
 
 
 def _final(
     problem: Problem, start: Params | None, tables: int, work: float, seed: int, tick: Any = None
 ) -> Imputations:
-    sweeps = _sweeps(problem, work, max(100, 3 * tables), max(1000, 10 * tables))
+    sweeps = _sweeps(problem, work, max(100, 3 * tables), max(1200, 10 * tables))
     draws = max(2 * tables, 60)
     schedule = {
         "chains": 1,
@@ -100,7 +105,7 @@ def _final(
     }
     fit = solve(
         problem, "gibbs", seed, Progress(False, tick), starts=start and [start],
-        enough=partial(_independent_enough, tables), longest=2 * work, **schedule,
+        enough=partial(_independent_enough, tables), longest=2 * work, watch=CompletedMoments(problem), **schedule,
     )[0]  # fmt: skip
     return from_fit(fit, problem.subject, tables, seed, {})
 

@@ -51,24 +51,30 @@ def _relinked(kind: Kind, link: str) -> Kind:
     return replace(kind, link=link) if getattr(kind, "link", None) == "auto" else kind  # type: ignore[call-arg]
 
 
-def _models(n: int, p: int, logs: dict[Label, Kind]) -> Iterator[tuple[str, Model, dict[Label, Kind]]]:
+def _models(
+    n: int, p: int, exact: bool, logs: dict[Label, Kind], linear: dict[Label, Kind]
+) -> Iterator[tuple[str, Model, dict[Label, Kind]]]:
     most = int(np.clip(n / 4, 4, 16 if p < 20 else 10))
     if n >= 2 * p and p <= 50:
         yield "clusters", DPMixture(most), {}
     # Each further mixture adds a little, and is worth its time only on a small table.
-    if n >= 2 * p and p <= 50 and n * p < 20_000:
-        yield (
-            "clusters of one shape" if p < 20 else "clusters, on log scales",
-            DPMixture(most + 4, "tied") if p < 20 else DPMixture(most),
-            logs,
-        )
+    if n >= 2 * p and p < 20 and n * p < 20_000:
+        # Many small clusters of one shape act as a kernel density estimate.
+        yield "clusters of one shape", DPMixture(most + 10, "tied", priors={"concentration": 5.0}), logs
+    elif n >= 2 * p and p <= 50 and n * p < 20_000:
+        yield "clusters, on log scales", DPMixture(most), logs
     if (2 < p < 20 and 2 * p <= n < 20_000 / p) or (n >= 100 and (n < 2 * p or p > 50)):
         yield "low-rank clusters", DPMixture(most, rank=min(math.ceil(p / 3), 5)), {}
-    if p <= 150 and (n >= p / 2 or p <= 60):
+    # A mixture can be one Gaussian, but needs enough rows to find that out, and blurs an exact relation.
+    nested = n >= 100 and 2 < p < 20 and n * p < 20_000 and not exact
+    if p <= 200 and (n >= p / 4 or p <= 60) and not nested:
         yield "one Gaussian", MultivariateNormal(), {}
     # The loadings' prior shrinks spare factors away, so a generous rank costs nothing but time.
     if p >= 6 and (n < 8 * p or p > 50):
-        yield "factors", FactorAnalysis(int(np.clip(min(p / 2, n / 2.5), 1, 20))), {}
+        yield "factors", (factors := FactorAnalysis(int(np.clip(min(p / 2, n / 2), 1, 25)))), {}
+        # A few rows say little about a column's shape.
+        if n < 2 * p and n < 100:
+            yield "factors, on linear scales", factors, linear
 
 
 def candidates(subject: Subject, columns: Mapping[Label, Any], exclude: Any, progress: Progress) -> dict[str, Problem]:
@@ -78,14 +84,14 @@ def candidates(subject: Subject, columns: Mapping[Label, Any], exclude: Any, pro
     asked = {label: "auto" for label in frame.columns if label not in exclude} | dict(columns)
     base = prepare(FactorAnalysis(1, columns=asked), subject, exclude, progress)
     found = {codec.label: codec.kind for codec in base.design.encoding.codecs if codec.label not in columns}
-    fixed = dict(columns) | {
-        label: _relinked(found[label], "linear") for label in _in_exact_relations(base) if label in found
-    }
+    exact = _in_exact_relations(base)
+    fixed = dict(columns) | {label: _relinked(found[label], "linear") for label in exact if label in found}
     logs = {x: _relinked(kind, "gentle") for x, kind in found.items() if x not in fixed and hasattr(kind, "link")}
+    linear = {x: _relinked(kind, "linear") for x, kind in found.items() if x not in fixed}
     problems = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        for name, model, links in _models(len(frame), base.design.layout.n_columns, logs):
+        for name, model, links in _models(len(frame), base.design.layout.n_columns, bool(exact), logs, linear):
             own = replace(model, columns=asked | fixed | links if fixed or links else "auto")
             problems[name] = prepare(own, subject, exclude, progress)
     return problems

@@ -42,9 +42,10 @@ def sweep_cost(layout: Layout, rows: Rows, n_rows: int) -> Cost:
     holes = holes.clip(0)
     condition = 0.05 * p * p + np.mean(0.03 * holes**3 + 0.5 * holes**2) if dense else 0.04 * p * q * q + 2 * q * q
     row = (k + (k > 1)) * (25 + 1.5 * p + condition) + 8 * (holes.mean() + 2 * q) + 2 * p
-    row += 100 * len(layout.bounded) + 200 * len(layout.self_masks)
+    row += 150 * len(layout.bounded) + 200 * len(layout.self_masks)
     matrices = dense * (0.1 * p**3 + 30 * p**2) * (k if layout.family == "full" else 1)
-    steps = 250 + 120 * len(layout.blocks) + 500 * (k > 1) + 20 * k + 300 * len(layout.self_masks)
+    steps = 200 + 100 * len(layout.blocks) + 10 * k + 300 * len(layout.self_masks)
+    steps += (k > 1) * (450 if layout.family == "low_rank" else 150)
     return Cost(1e-9 * (n_rows * row + matrices), 1e-6 * steps)
 
 

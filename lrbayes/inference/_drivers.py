@@ -40,6 +40,7 @@ class Job:
     target_accept: float | None = None
     starts: list[Params] | None = None  # one per chain
     enough: Callable[[list[Monitor]], bool] | None = None  # a rule of its own for when to stop running longer
+    watch: Callable[[Array, Params], Array] | None = None  # further quantities to monitor
     longest: float = _budget.LONGEST_RUN
 
     @property
@@ -87,7 +88,7 @@ def gibbs(job: Job) -> Run:
 
         def advance(label: str, skip: int, count: int) -> Params:
             progress.stage(label, chains * (skip + count * thin))
-            tasks = [(joint, source, chain, skip, count, thin) for chain in state]
+            tasks = [(joint, source, chain, skip, count, thin, job.watch) for chain in state]
             results = run_all(_gibbs.advance, tasks, threads, job.executor, progress)
             state[:] = [chain for chain, _ in results]
             return _stack([kept for _, kept in results])
@@ -99,6 +100,7 @@ def gibbs(job: Job) -> Run:
             thin *= 2
             more = advance("Sampling longer, to mix", 0, draws // 2)
             kept = {name: np.concatenate([kept.pop(name)[:, 1::2], more.pop(name)], 1) for name in list(kept)}
+    kept.pop("watched", None)
     return Run(kept, monitors, tune=tune, thin=thin, sufficient=bool(done and job.enough))
 
 

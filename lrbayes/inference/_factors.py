@@ -30,8 +30,9 @@ class Factors(Structure):
         self.compressed = bool(layout.blocks) and layout.n_columns <= _MOST_COLUMNS_TO_COMPRESS
         columns = np.array([j for block in (*layout.blocks, layout.diagonal) for j in block])
         self.shape = _factor_kernels.Shape(
-            columns, np.cumsum([0, *map(len, layout.blocks)]), self.floor, layout.isotropic, float(self.priors.mean_scale),
-            layout.loading_variance, layout.loading_df, float(self.priors.noise_scale) ** -2, float(self.pull),
+            columns, np.cumsum([0, *map(len, layout.blocks)]), self.floor, layout.isotropic,
+            float(self.priors.mean_scale), layout.loading_variance, layout.loading_df,
+            float(self.priors.noise_scale) ** -2, float(self.pull),
         )  # fmt: skip
 
     @property

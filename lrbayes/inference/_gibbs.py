@@ -69,9 +69,13 @@ def advance(
     skip: int,
     draws: int,
     thin: int,
+    watch: Callable[[Array, Params], Array] | None = None,
     tick: Callable[[], None] = lambda: None,
 ) -> tuple[Chain, Params]:
-    """Make `skip` sweeps, then keep every `thin`-th of `draws * thin` more. Return the chain and its draws."""
+    """Make `skip` sweeps, then keep every `thin`-th of `draws * thin` more. Return the chain and its draws.
+
+    If the rows are in one shard, `watch` of the completed rows and the parameters is kept too.
+    """
     params, filled, shard = chain.params, chain.filled, source.whole
     if shard:
         completer, watched = Completer(joint, shard), watched_cells(joint, shard.rows)
@@ -98,6 +102,7 @@ def advance(
         draw, rest = divmod(sweep - chain.sweeps - skip + 1, thin)
         if draw > 0 and not rest:
             extra |= {"log_likelihood": totals.log_likelihood, "sizes": totals.stats.counts}
+            extra |= {"watched": watch(filled, params)} if watch and shard else {}
             for name, value in (params | extra).items():
                 if name not in kept:
                     kept[name] = np.empty((draws, *np.shape(value)))

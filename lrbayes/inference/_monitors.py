@@ -9,6 +9,7 @@ from lrbayes.inference._convergence import rhat_and_ess
 from lrbayes.inference._joint import Joint
 
 MAX_RHAT, MIN_ESS = 1.01, 400
+WATCHED = "completed table"
 _MOST_COLUMNS, _MOST_PAIRS = 100, 120
 
 
@@ -80,6 +81,8 @@ def quantities(joint: Joint, draws: Params) -> list[tuple[str, list[tuple[int, .
         groups.append(("log likelihood", [()], draws["log_likelihood"][..., None]))
     if "cells" in draws:
         groups.append(("filled cell", [()] * draws["cells"].shape[-1], draws["cells"]))
+    if "watched" in draws:
+        groups.append((WATCHED, [()] * draws["watched"].shape[-1], draws["watched"]))
     return groups
 
 
