@@ -59,8 +59,9 @@ def methods_paragraph(fit: Fit) -> str:
     reasons = [f"on the value itself for {listing(design.masked_labels)}"] * bool(layout.self_masks)
     reasons += ["on the row's cluster"] * bool(layout.n_mask_rates)
     censored = [codec.label for codec in design.encoding.codecs if type(codec.kind).__name__ == "Censored"]
+    share, rhat, ess = missing / len(frame) / len(labels), fit.diagnostics.max_rhat, fit.diagnostics.min_ess
     sentences = [
-        f"In {len(frame):,} rows of {len(labels):,} variables, {missing:,} values ({missing / len(frame) / len(labels):.1%}) were missing.",
+        f"In {len(frame):,} rows of {len(labels):,} variables, {missing:,} values ({share:.1%}) were missing.",
         f"The variables were modelled jointly by {model}, fitted by {how}, in lrbayes {__version__}.",
         "Discrete, bounded and skewed variables were modelled through latent Gaussian values."
         * any(not codec.linear for codec in design.encoding.codecs),
@@ -68,8 +69,7 @@ def methods_paragraph(fit: Fit) -> str:
         f"The chance of being missing was modelled as depending {' and '.join(reasons)}, which the data cannot verify."
         * bool(reasons),
         f"Rows were assumed independent, and {'other ' * bool(reasons or censored)}values missing at random.",
-        f"The largest R-hat was {fit.diagnostics.max_rhat:.3f}, and the least effective sample size {fit.diagnostics.min_ess:.0f}."
-        * bool(np.isfinite(fit.diagnostics.min_ess)),
+        f"The largest R-hat was {rhat:.3f}, and the least effective sample size {ess:.0f}." * bool(np.isfinite(ess)),
         "The fit did not meet its convergence criteria." * (not fit.diagnostics.converged),
     ]
     return " ".join(filter(None, sentences))

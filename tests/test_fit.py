@@ -135,11 +135,8 @@ def test_a_point_estimate_refuses_imputations(method):
 def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
     if sharded:
         monkeypatch.setattr(_shards, "shard_size", lambda *args: 1500)
-    data, state, options = (
-        holed(correlated(4000)),
-        np.random.get_state()[1].copy(),
-        {"draws": 4, "tune": 2, "chains": 1 + sharded},
-    )  # noqa: NPY002
+    data, options = holed(correlated(4000)), {"draws": 4, "tune": 2, "chains": 1 + sharded}
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
     options = options if method == "gibbs" else {"draws": 3, "restarts": 1}
     with ThreadPoolExecutor(2) as pool:
         ways = [{"cores": 1}, {"cores": 2}, {"cores": 3}, {"executor": pool}, {"random_seed": 1}]

@@ -214,7 +214,8 @@ def test_slopes_on_several_columns_in_a_subgroup():
 
 AMPUTATIONS = {
     "mcar": {}, "mar": {"link": "probit"}, "self_masking": {"slope": -2}, "monotone": {},
-    "mar_per_block": {"blocks": {"x": ["a", "b"], "y": ["c", "d"]}}, "blocks": {"blocks": {"x": ["a", "b"], "y": ["c", "d"]}},
+    "mar_per_block": {"blocks": {"x": ["a", "b"], "y": ["c", "d"]}},
+    "blocks": {"blocks": {"x": ["a", "b"], "y": ["c", "d"]}},
     "cluster": {"clusters": np.arange(1500) % 3},
 }  # fmt: skip
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from lrbayes._display import Displayed
 from lrbayes._errors import DataError, ModelError, check_choice, check_integer, listing
@@ -45,14 +45,14 @@ class CCA(Displayed):
     correlations : ndarray of shape (components,)
     directions : dict from a block's name to a DataFrame of shape (its columns, components)
         The weights that give variates of unit variance.
-    table : DataFrame of shape (components, 5)
-        Each ``correlation``, and Wilks' test that it and all later ones are zero, by Bartlett's approximation.
+    table : DataFrame of shape (components, 6)
+        Each ``correlation``, and Wilks' test that it and all later ones are zero, by Rao's F approximation.
 
     Examples
     --------
     >>> blocks = {"air": ["Ozone", "Solar.R"], "weather": ["Wind", "Temp"]}
     >>> lb.classical.cca(lb.datasets.airquality().dropna(), blocks).correlations.round(2)
-    array([0.77, 0.16])
+    array([0.76, 0.15])
     """
 
     def __init__(self, values: Array, blocks: Mapping[Label, list[Label]]) -> None:
@@ -62,12 +62,13 @@ class CCA(Displayed):
         whole = pd.DataFrame(directions, self._labels)
         self.directions = dict(zip(blocks, (whole.iloc[: len(first)], whole.iloc[len(first) :]), strict=True))
         steps, log_lambda = np.arange(len(self.correlations)), np.log1p(-(self.correlations[::-1] ** 2)).cumsum()[::-1]
-        statistic, df = (
-            -(len(values) - (values.shape[1] + 3) / 2) * log_lambda,
-            (len(first) - steps) * (len(second) - steps),
-        )
+        a, b = len(first) - steps, len(second) - steps
+        power = np.sqrt(np.where(a * b > 2, ((a * b) ** 2 - 4) / (a * a + b * b - 5).clip(1), 1))
+        df1, df2 = a * b, (len(values) - (values.shape[1] + 3) / 2) * power - a * b / 2 + 1
+        statistic = np.expm1(-log_lambda / power) * df2 / df1
         columns = {"correlation": self.correlations, "wilks_lambda": np.exp(log_lambda), "statistic": statistic}
-        self.table = pd.DataFrame(columns | {"df": df, "p_value": chdtrc(df, statistic)}).rename_axis("component")
+        columns |= {"df1": df1, "df2": df2, "p_value": fdtrc(df1, df2, statistic)}
+        self.table = pd.DataFrame(columns).rename_axis("component")
 
     def _held_out(self, rank: int) -> float:
         total, folds = 0.0, np.random.default_rng(0).permutation(len(self._values)) % 10

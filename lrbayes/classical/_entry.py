@@ -81,7 +81,8 @@ def impute(
         (``iterations``), "missforest" (``trees``, ``iterations``).
         For numeric ones, each with ``scale``: "knn" and "local_least_squares" (``k``), "nipals" (``rank``),
         "svd" (``rank``, ``iterate``), "iterative_pca" (``rank``, by default cross-validated;
-        ``regularized``, ``tolerance``, ``max_iterations``), "kpod" and "fuzzy_cmeans" (``n_clusters``).
+        ``regularized``, ``tolerance``, ``max_iterations``, a first fill ``start``), "kpod" and "fuzzy_cmeans"
+        (``n_clusters``).
     exclude, not_applicable, random_seed
         As for `lb.fit`.
     **options

@@ -28,10 +28,13 @@ def _check_rank(task: Task, rank: int, most: int) -> None:
         )
 
 
-def _reconstruct(task: Task, rank: int, regularized: bool, scale: bool, tolerance: float, limit: int) -> Reconstruction:
-    """Josse and Husson's (2012) iterative PCA, from the columns' means."""
+def _reconstruct(
+    task: Task, rank: int, regularized: bool, scale: bool, tolerance: float, limit: int, start: float | None = None
+) -> Reconstruction:
+    """Josse and Husson's (2012) iterative PCA, with the holes first at `start` or at their columns' means."""
     (z, origin, unit), n, p = task.standardised(scale), task.n_known, task.x.shape[1]
-    missing, filled, step = np.isnan(z), np.nan_to_num(z), np.inf
+    missing, step = np.isnan(z), np.inf
+    filled = np.where(missing, 0.0 if start is None else (start - origin) / unit, z)
     size = np.sqrt(np.mean(filled**2))
     for _ in range(limit):
         mean, sd = filled[:n].mean(0), filled[:n].std(0) + 1e-300 if scale else 1.0
@@ -85,10 +88,11 @@ def iterative_pca(
     scale: bool = True,
     tolerance: float = 1e-6,
     max_iterations: int = 2000,
+    start: float | None = None,
 ) -> Array:
     check_integer("max_iterations", max_iterations)
     found = _reconstruct(
-        task, _resolve_rank(task, rank, regularized, scale), regularized, scale, tolerance, max_iterations
+        task, _resolve_rank(task, rank, regularized, scale), regularized, scale, tolerance, max_iterations, start
     )
     if not found.settled:
         warn("Iterative PCA had not settled. Raise max_iterations, lower the rank or regularise.", ConvergenceWarning)

@@ -50,7 +50,7 @@ def _imputations(args: Namespace, frame: pd.DataFrame) -> Any:
 
 
 def _as_written(long: pd.DataFrame, frame: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
-    """Give observed cells their own spelling back, such as "1.50" or "TRUE", where any reader takes it for the same value."""
+    """Give observed cells their spelling back, such as "1.50", where any reader takes it for the same value."""
     for label, column in frame.items():
         seen, written = column.notna().to_numpy(), cells[label].to_numpy(object)
         if column.dtype.kind == "b":

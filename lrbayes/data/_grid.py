@@ -46,6 +46,8 @@ def _find_header(lines: Lines) -> int:
                 f"Line {number} holds numbers where the columns' names should be. Add a line of names, or set the "
                 f"option header: 0 if there is none, or {number} if these are the names."
             )
+        if all(map(_NUMBER.fullmatch, own)):
+            warn(f"The numbers on line {number} were read as names. If they are a row, set the option header to 0.")
         return at
     return next(at for at, (_, cells) in enumerate(lines) if any(cells))
 
@@ -87,9 +89,7 @@ def columns_of(lines: Lines, header: int | None) -> pd.DataFrame:
     if at is None:
         raise DataError(f"No row starts on line {header}; correct the option header.")
     if header is None and (title := [number for number, cells in lines[:at] if any(cells)]):
-        warn(
-            f"Line {listing(title)} was skipped as a title. If it is none, give the line of names with the option header."
-        )
+        warn(f"Line {listing(title)} was skipped as a title. If it is none, set the option header.")
     names = lines[at][1]
     if not (body := _body(lines[at + 1 :], len(names))):
         raise DataError("The file has a line of names, but no rows.")

@@ -62,7 +62,7 @@ class Design:
     def encode(
         self, frame: pd.DataFrame, void: Mapping[Label, Array], subgroups: Mapping[Label, Array] = {}
     ) -> Encoded:
-        """Encode a table. A column in `subgroups` is self-masked in those rows only, and missing at random elsewhere."""
+        """Encode a table. A column in `subgroups` is self-masked in those rows, and missing at random elsewhere."""
         codes = self.encoding.codes(frame)
         encoded = Encoded(self.encoding.rows(codes, void), codes, void)
         extra: dict[str, Array] = {}

@@ -218,19 +218,17 @@ def cluster_weights(layout: Layout) -> Tensor:
     return pm.Deterministic("weights", pt.concatenate([sticks, [1.0]]) * left, dims="cluster")
 
 
+def _sorted_normals(name: str, start: Array) -> Tensor:
+    m, sd = len(start), _priors.CUT_SD
+    return custom(
+        name, [], start, lambda cuts: pm.logp(pm.Normal.dist(0, sd), cuts).sum() + math.lgamma(m + 1),
+        lambda rng: np.sort(rng.normal(0, sd, m)), default_transform=pm.distributions.transforms.ordered,
+    )  # fmt: skip
+
+
 def thresholds(layout: Layout) -> dict[str, Tensor]:
     """Each ordinal column's thresholds are sorted normal draws."""
-    each = []
-    for column in layout.learned_cuts:
-        start = next(np.array(bounded.cuts) for bounded in layout.bounded if bounded.column == column)
-        each.append(
-            custom(
-                f"cuts_{column}", [], start,
-                lambda cuts, m=len(start): pm.logp(pm.Normal.dist(0, _priors.CUT_SD), cuts).sum() + math.lgamma(m + 1),
-                lambda rng, m=len(start): np.sort(rng.normal(0, _priors.CUT_SD, m)),
-                default_transform=pm.distributions.transforms.ordered,
-            )
-        )  # fmt: skip
+    each = [_sorted_normals(f"cuts_{one.column}", np.array(one.cuts)) for one in layout.bounded if len(one.cuts) > 1]
     return {"cuts": pm.Deterministic("cuts", pt.concatenate(each))} if each else {}
 
 

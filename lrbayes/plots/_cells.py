@@ -112,7 +112,7 @@ def distributions(imputations: Any, columns: Any = None, ax: Any = None) -> Any:
     >>> lb.plots.distributions(fit.imputations(10)).shape
     (2,)
     """
-    rows, frame = imputations._rows, imputations._original()
+    frame, rows = imputations._original(), imputations._rows
     labels = as_labels(columns, rows) or sorted(rows, key=lambda label: -len(rows[label]))[:MOST_PANELS]
     if not labels or any(label not in rows for label in labels):
         raise ModelError(
@@ -162,7 +162,7 @@ def scatter(imputations: Any, x: Label, y: Label, ax: Any = None, tables: int = 
         *(as_floats(frames[0][label])[~filled] for label in (x, y)), size, OBSERVED, alpha=0.7, lw=0, label="observed"
     )
     points = (np.concatenate([as_floats(frame[label])[filled] for frame in frames]) for label in (x, y))
-    ax.scatter(*points, size, IMPUTED, "x", alpha=0.7, lw=0.9, label=f"imputed, {len(frames)} tables")
+    ax.scatter(*points, size, IMPUTED, marker="x", alpha=0.7, lw=0.9, label=f"imputed, {len(frames)} tables")
     ax.set(xlabel=text(x), ylabel=text(y))
     ax.legend(frameon=False)
     return ax

@@ -123,7 +123,7 @@ def scores(fit: Any, factors: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
     ax.errorbar(x[some], y[some], up, across, "none", ecolor="#BBBBBB", elinewidth=0.6, zorder=1)
     for k in np.unique(labels):
         own, size = labels == k, float(np.clip(4000 / n, 2, 22))
-        ax.scatter(x[own], y[own], size, PALETTE[k % 7], MARKERS[k % 10], lw=0, zorder=2, label=f"cluster {k}")
+        ax.scatter(x[own], y[own], size, PALETTE[k % 7], marker=MARKERS[k % 10], lw=0, zorder=2, label=f"cluster {k}")
     ax.set(xlabel="row" if single else f"factor {factors[0]}", ylabel=f"factor {0 if single else factors[1]}")
     if labels.any():
         ax.legend(frameon=False, markerscale=1.5 if n < 500 else 3)
