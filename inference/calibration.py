@@ -149,7 +149,7 @@ def calibrate(case: str, repetitions: int, fault: str | None = None) -> dict[str
 
 
 def main() -> None:
-    parser = common.options(__doc__, repetitions=400)
+    parser = common.options(__doc__, repetitions=250)
     parser.add_argument("--only", default="", help="run the cases whose names contain this")
     args = parser.parse_args()
     tasks = [(case, args.repetitions, None) for case in CASES if args.only in case]

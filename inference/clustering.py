@@ -57,7 +57,14 @@ def _study_d(seed: int) -> list[dict[str, Any]]:
         tables = fit.imputations(20)
         for m, consensus in product((3, 5, 20), ("nmf", "weighted_nmf")):
             own = tables[:m].cluster(2, consensus=consensus, standardize=False).labels
-            lines.append({"thinning": f"thinning {thin}", "m": m, "consensus": consensus, "ARI": adjusted_rand_score(labels, own)})
+            lines.append(
+                {
+                    "thinning": f"thinning {thin}",
+                    "m": m,
+                    "consensus": consensus,
+                    "ARI": adjusted_rand_score(labels, own),
+                }
+            )
     return lines
 
 

@@ -21,7 +21,9 @@ def _repetition(shape: str, correlation: float, seed: int) -> list[dict[str, Any
     run: Any = {"cores": 1, "random_seed": seed}
     short = run | {"chains": 1, "tune": 50, "draws": 150}
     tables = {
-        "EM with bootstrap": lb.fit(lb.MultivariateNormal(), data, "bootstrap", draws=20, tolerance=1e-3, **run).imputations(),
+        "EM with bootstrap": lb.fit(
+            lb.MultivariateNormal(), data, "bootstrap", draws=20, tolerance=1e-3, **run
+        ).imputations(),
         "chained equations": lb.classical.multiple_impute(data, "bayesian_regression", iterations=5, random_seed=seed),
         "MIPCA": lb.classical.multiple_impute(data, "mipca", rank=1, random_seed=seed),
         "MultivariateNormal": lb.fit(lb.MultivariateNormal(), data, **short).imputations(),
@@ -30,7 +32,9 @@ def _repetition(shape: str, correlation: float, seed: int) -> list[dict[str, Any
     lines = []
     for method, own in tables.items():
         line: dict[str, Any] = {"table": shape, "correlation": correlation, "method": method}
-        for name, pooled, truth in zip(("mean", "slope"), mean_and_slope(own, "x0", "x1"), (0, correlation), strict=True):
+        for name, pooled, truth in zip(
+            ("mean", "slope"), mean_and_slope(own, "x0", "x1"), (0, correlation), strict=True
+        ):
             line |= {f"{name}'s {key}": value for key, value in judge(pooled, 0, truth).items()}
         lines.append(line)
     return lines
@@ -42,7 +46,9 @@ def main() -> None:
     table = pd.DataFrame([line for lines in found for line in lines])
     means = table.groupby(["table", "correlation", "method"], sort=False).mean().drop(columns="mean's width")
     common.publish("study B", common.with_error(means, args.repetitions), args.write)
-    long = table.melt(["table", "correlation", "method"], ["mean's coverage", "slope's coverage"], "estimand", "coverage")
+    long = table.melt(
+        ["table", "correlation", "method"], ["mean's coverage", "slope's coverage"], "estimand", "coverage"
+    )
     common.curves(long, "table", "estimand", "correlation", "coverage", "method", "study-b", args.write)
 
 

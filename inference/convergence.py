@@ -22,7 +22,10 @@ def _cases(yardstick: Path) -> list[tuple[str, Any, Any]]:
         models = lb.PPCA(), lb.FactorAnalysis(), lb.PCCA(two), lb.GPCCA(own), lb.MultivariateNormal()
         cases += [(name, model, data) for model in models]
     cases.append(("study C, 25% missing", lb.DPMixture(), study_c_table("MCAR", 0.25, 0)[0]))
-    return [*cases, ("2,000 x 6, self-masked", lb.MultivariateNormal(missingness=lb.SelfMasking("x0")), masked_table(0))]
+    return [
+        *cases,
+        ("2,000 x 6, self-masked", lb.MultivariateNormal(missingness=lb.SelfMasking("x0")), masked_table(0)),
+    ]
 
 
 def main() -> None:

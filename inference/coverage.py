@@ -81,7 +81,9 @@ def main() -> None:
     args = parser.parse_args()
     found = common.run(_mixed if args.mixed else _gaussian, [(seed,) for seed in range(args.repetitions)], args.jobs)
     table = pd.DataFrame([line for lines in found for line in lines]).groupby(["model", "estimand"], sort=False).mean()
-    common.publish("mixed coverage" if args.mixed else "coverage", common.with_error(table, args.repetitions), args.write)
+    common.publish(
+        "mixed coverage" if args.mixed else "coverage", common.with_error(table, args.repetitions), args.write
+    )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,12 @@ import lrbayes as lb
 from inference import common
 from lrbayes._types import Array
 
-_MECHANISMS = {"MAR": "mar", "MAR per block": "mar_per_block", "cluster masking": "cluster", "self-masking": "self_masking"}
+_MECHANISMS = {
+    "MAR": "mar",
+    "MAR per block": "mar_per_block",
+    "cluster masking": "cluster",
+    "self-masking": "self_masking",
+}
 _SHARES, _RANKS = (0.15, 0.3, 0.45), (1, 2, 4, 6, 9, 12)
 
 

@@ -37,17 +37,28 @@ def _true_mechanism(seed: int) -> list[dict[str, Any]]:
 
 def _skewed(seed: int) -> list[dict[str, Any]]:
     complete = _complete(seed).iloc[:1000]
-    data = lb.ampute(complete.assign(x0=np.exp(0.6 * complete["x0"])), "mar", 0.3, seed, on="x1", columns="x0", slope=0.5)
+    data = lb.ampute(
+        complete.assign(x0=np.exp(0.6 * complete["x0"])), "mar", 0.3, seed, on="x1", columns="x0", slope=0.5
+    )
     logged = lb.MultivariateNormal(missingness=lb.SelfMasking("x0"), columns={"x0": lb.Positive("log")})
-    models = {"missing at random": lb.MultivariateNormal(), "learned slope": _LEARNED, "learned slope, log link": logged}
+    models = {
+        "missing at random": lb.MultivariateNormal(),
+        "learned slope": _LEARNED,
+        "learned slope, log link": logged,
+    }
     return [{"model": name} | _line(model, data, np.exp(0.18), seed) for name, model in models.items()]
 
 
 def _clusters(seed: int) -> list[dict[str, Any]]:
     rng = np.random.default_rng(seed)
     labels, rates = rng.integers(2, size=1000), np.array([0.1, 0.5])
-    data = pd.DataFrame(0.8 * labels[:, None] + rng.normal(size=(1000, 6))).mask(rng.random((1000, 6)) < rates[labels, None])
-    each = [np.where(data.isna(), np.log(r), np.log1p(-r) + stats.norm(0.8 * k).logpdf(data)).sum(1) for k, r in enumerate(rates)]
+    data = pd.DataFrame(0.8 * labels[:, None] + rng.normal(size=(1000, 6))).mask(
+        rng.random((1000, 6)) < rates[labels, None]
+    )
+    each = [
+        np.where(data.isna(), np.log(r), np.log1p(-r) + stats.norm(0.8 * k).logpdf(data)).sum(1)
+        for k, r in enumerate(rates)
+    ]
     found = {"true parameters": np.argmax(each, 0)}
     for name, mechanism in (("ClusterMasking", lb.ClusterMasking()), ("missing at random", None)):
         model = lb.GaussianMixture(2, "diag", missingness=mechanism)
@@ -58,7 +69,11 @@ def _clusters(seed: int) -> list[dict[str, Any]]:
 def main() -> None:
     args = common.options(__doc__, repetitions=300).parse_args()
     few = max(args.repetitions // 15, 2)
-    for name, function, count in (("self-masking", _true_mechanism, args.repetitions), ("skew", _skewed, few), ("cluster masking", _clusters, few)):
+    for name, function, count in (
+        ("self-masking", _true_mechanism, args.repetitions),
+        ("skew", _skewed, few),
+        ("cluster masking", _clusters, few),
+    ):
         found = common.run(function, [(seed,) for seed in range(count)], args.jobs)
         table = pd.DataFrame([line for lines in found for line in lines]).groupby("model", sort=False).mean()
         if function is _true_mechanism:

@@ -1,0 +1,100 @@
+"""The peers that the benchmark times. Each runs in a process of its own, on two cores, under a cap."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from inference.common import ROOT
+from lrbayes._types import Array
+from lrbayes.inference._convergence import rhat_and_ess
+
+_R = {
+    "Amelia": 'stopifnot(Amelia::amelia(x, m = 20, p2s = 0, parallel = "multicore", ncpus = 2)$code == 1)',
+    "mice": "parallel::mclapply(1:2, function(i) mice::mice(x, m = 10, seed = i, printFlag = FALSE), mc.cores = 2)",
+}
+
+
+def imputation_seconds(peer: str, data: pd.DataFrame, cap: float) -> float:
+    """For 20 imputations, not counting loading; infinite beyond the cap, and NaN if the peer is absent or fails."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "table.csv", index=False)
+        command = [sys.executable, "-m", "inference.peers", str(path)]
+        if peer in _R:
+            script = f'x <- read.csv(commandArgs(TRUE)[1]); library({peer}); cat("go\\n"); flush(stdout())'
+            command = ["Rscript", "-e", f'{script}; cat(system.time({_R[peer]})[["elapsed"]])', str(path)]
+        if not shutil.which(command[0]):
+            return np.nan
+        # Two processes with one BLAS thread each is the fastest setting for all three.
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        with subprocess.Popen(
+            command,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+            cwd=ROOT,
+            start_new_session=True,
+        ) as process:
+            assert process.stdout
+            try:
+                process.stdout.readline()
+                return np.nan if process.wait(cap) else float(process.stdout.read().split()[-1])
+            except subprocess.TimeoutExpired:
+                return np.inf
+            finally:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+
+
+def least_ess(mean: Array, covariance: Array) -> float:
+    i, j = np.tril_indices(mean.shape[-1])
+    return float(rhat_and_ess(np.dstack([mean, covariance[..., i, j]]))[1].min())
+
+
+def by_hand(data: pd.DataFrame, rank: int) -> tuple[float, float]:
+    """Factor analysis as an analyst would write it, with latent scores. Return its seconds once compiled, and ESS."""
+    import nutpie
+    import pymc as pm
+
+    values = ((data - data.mean()) / data.std()).to_numpy()
+    (n, p), seen = values.shape, np.nonzero(~np.isnan(values))
+    with pm.Model() as graph:
+        mean, sd = pm.Normal("mean", 0, 3, shape=p), pm.HalfNormal("sd", 1, shape=p)
+        fitted = mean + pm.Normal("scores", shape=(n, rank)) @ pm.Normal("loadings", shape=(p, rank)).T
+        pm.Normal("x", fitted[seen], sd[seen[1]], observed=values[seen])
+    compiled = nutpie.compile_pymc_model(graph)
+    began = time.perf_counter()
+    draws = nutpie.sample(compiled, draws=1000, chains=2, cores=2, seed=0, progress_bar=False, save_warmup=False)
+    seconds = time.perf_counter() - began
+    mean, w, sd = (draws.posterior[name].to_numpy() for name in ("mean", "loadings", "sd"))
+    return seconds, least_ess(mean, w @ w.mT + sd[..., None] ** 2 * np.eye(p))
+
+
+def _iterative_imputer(values: Array, seed: int) -> Array:
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
+    return IterativeImputer(sample_posterior=True, random_state=seed).fit_transform(values)
+
+
+def main() -> None:
+    values = pd.read_csv(sys.argv[1]).to_numpy()
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(_iterative_imputer, [values[:50, :2]] * 2, range(2)))
+        print("go", flush=True)
+        began = time.perf_counter()
+        list(pool.map(_iterative_imputer, [values] * 20, range(20)))
+        print(time.perf_counter() - began)
+
+
+if __name__ == "__main__":
+    main()
