@@ -6,6 +6,7 @@ scored instead, on the numeric columns of penguins, thyroid and wine.
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,18 +39,19 @@ def _automatic(paths: list[Path], scoring: Any, peers: pd.DataFrame) -> str:
     return common.markdown(table.rename_axis("table"))
 
 
+def _fitted(model: Any, holed: pd.DataFrame, seed: int) -> Any:
+    return lb.fit(model, holed, draws=300, random_seed=seed).imputations()
+
+
 def _mixtures(paths: list[Path], scoring: Any, peers: pd.DataFrame) -> str:
     lines = {}
     for path in (path for path in paths if path.stem in ("penguins", "thyroid", "wine")):
         whole = pd.read_csv(path)
         truth = whole.select_dtypes("number")
-        ways = {
-            type(model).__name__: lambda holed, seed, model=model: lb.fit(
-                model, holed, draws=300, random_seed=seed
-            ).imputations()
-            for model in (lb.DPMixture(), lb.MultivariateNormal())
+        ways: dict[str, Any] = {
+            kind.__name__: partial(_fitted, kind()) for kind in (lb.DPMixture, lb.MultivariateNormal)
         }
-        ways["our pmm"] = lambda holed, seed: lb.classical.multiple_impute(holed, "pmm", random_seed=seed)  # type: ignore[assignment]
+        ways["our pmm"] = lambda holed, seed: lb.classical.multiple_impute(holed, "pmm", random_seed=seed)
         line = {name: scored(truth, scoring, way)["crps"] for name, way in ways.items()}
         line["DP over normal"] = line["DPMixture"] / line["MultivariateNormal"]
         # The peers' scores are for whole tables, so they compare only where no column was dropped.

@@ -91,7 +91,7 @@ def _breaking(fault: str | None) -> Iterator[None]:
 
 def _tested(joint: Joint, draws: Params) -> dict[str, Array]:
     """Label-free quantities (draws,) by name; the filled cell is the first that the sampler watches."""
-    found = {}
+    found: dict[str, Array] = {}
     for kind, columns, values in quantities(joint, {name: value[None] for name, value in draws.items()}):
         if kind not in ("correlation", "log likelihood"):
             count = 1 if kind == "filled cell" else len(columns)

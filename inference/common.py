@@ -55,7 +55,7 @@ def yardstick(name: str, folder: Path) -> Any:
 
 def markdown(table: pd.DataFrame, digits: int = 3) -> str:
     def cell(value: Any) -> str:
-        if isinstance(value, float | np.floating):
+        if isinstance(value, float):
             return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.{digits}f}"
         return str(value)
 

@@ -30,7 +30,7 @@ def judge(pooled: Any, term: Any, truth: float) -> dict[str, float]:
 
 def mean_and_slope(tables: Any, y: str, x: str) -> tuple[Any, Any]:
     """The mean of y and its slope on x, pooled. The formula interface gives the same, far more slowly."""
-    own, other = np.array([table[[y, x]].to_numpy() for table in tables]).transpose(2, 0, 1)
+    own, other = np.array([(table[y].to_numpy(), table[x].to_numpy()) for table in tables]).transpose(1, 0, 2)
     n, centred = own.shape[1], other - other.mean(1, keepdims=True)
     squares = (centred**2).sum(1)
     slopes = (centred * own).sum(1) / squares

@@ -126,6 +126,7 @@ def beyond_memory(partitions: int = 40, rows: int = 250_000, p: int = 20, limit:
     sweep, n = (seconds[2][0] - seconds[1][0]) / 8, partitions * rows
     return (
         f"{n:,} x {p} in {partitions} partitions ({8 * n * p / 1e9:.1f} GB), on two workers limited to "
-        f"{limit / 1e9:.1f} GB each, which spill to disk: {seconds[1][0] - 2 * sweep:.0f} s to make and encode "
-        f"the table; {sweep:.1f} s per sweep of `FactorAnalysis(4)`; {writing:.0f} s to write one imputation to Parquet."
+        f"{limit / 1e9:.1f} GB each, which spill to disk: {seconds[1][0] - 2 * sweep:.0f} s to make and "
+        f"encode the table; {sweep:.1f} s per sweep of `FactorAnalysis(4)`; {writing:.0f} s to write one "
+        "imputation to Parquet."
     )

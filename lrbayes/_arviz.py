@@ -20,5 +20,7 @@ def container(groups: dict[str, Any]) -> Any:
 
 def posterior_of(result: Any) -> Any:
     """The posterior dataset of either container, or None."""
-    group = result if hasattr(result, "data_vars") and "draw" in result.dims else getattr(result, "posterior", None)
+    group: Any = (
+        result if hasattr(result, "data_vars") and "draw" in result.dims else getattr(result, "posterior", None)
+    )
     return group.to_dataset() if hasattr(group, "children") else group

@@ -4,6 +4,8 @@ import pytest
 
 from inference import calibration
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("case", ["FactorAnalysis", "DPMixture, full"])
 def test_a_right_sampler_passes(case):

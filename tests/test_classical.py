@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels.multivariate.cancorr import CanCorr
+from statsmodels.multivariate.manova import MANOVA
 from test_kinds import mixed_table
 
 import lrbayes as lb
@@ -117,7 +118,12 @@ def test_cca_equals_statsmodels():
     np.testing.assert_allclose(ours.directions["left"].abs(), np.abs(theirs.y_cancoef) * np.sqrt(60))
     tests = theirs.corr_test().stats
     np.testing.assert_allclose(ours.table["wilks_lambda"], tests["Wilks' lambda"].astype(float))
-    np.testing.assert_allclose(ours.table["p_value"], tests["Pr > F"].astype(float))
+    # That no correlation exists is also the hypothesis of a multivariate regression.
+    regression = MANOVA(data[BLOCKS["left"]], data[BLOCKS["right"]].assign(one=1.0))
+    wilks = regression.mv_test([("all", np.eye(3, 4))]).results["all"]["stat"].loc["Wilks' lambda"]
+    np.testing.assert_allclose(
+        ours.table.loc[0, ["statistic", "df2", "p_value"]], list(wilks[["F Value", "Den DF", "Pr > F"]])
+    )
 
 
 @pytest.mark.parametrize("rule", ["wilks", "threshold", "aic", "bic", "cv"])

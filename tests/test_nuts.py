@@ -37,6 +37,7 @@ def both(model, data, nuts_sampler="nutpie", backend="jax"):
     )
 
 
+@pytest.mark.long
 @each(FACTOR_MODELS)
 def test_factor_models(model):
     gibbs, nuts = both(model, with_few_holes(correlated(30)))
@@ -49,12 +50,14 @@ def test_pymcs_own_sampler():
     assert_same_posterior(moment_draws(gibbs), moment_draws(nuts))
 
 
+@pytest.mark.long
 @each({name: model for name, model in MIXTURES.items() if name != "scores and blocks"})
 def test_mixtures(model):
     gibbs, nuts = both(model, with_few_holes(correlated(30, 3, gap=5)))
     assert_same_posterior(moment_draws(gibbs), moment_draws(nuts))
 
 
+@pytest.mark.long
 @each(
     {
         "self": lb.FactorAnalysis(1, missingness=lb.SelfMasking(["a", "b"], lb.Normal(1, 0.5))),

@@ -71,7 +71,8 @@ def overimpute(fit: Fit, prob: float, folds: int, seed: int, progressbar: bool |
 
 
 def _statistics(fit: Fit, filled: Array, params: dict[str, Array]) -> dict[tuple[Any, str], float]:
-    design, found, numbers = fit._posterior.design, {}, {}
+    design, numbers = fit._posterior.design, {}
+    found: dict[tuple[Any, str], float] = {}
     for codec in design.encoding.codecs:
         span = design.encoding.spans[codec.label]
         codes = design.decode(codec.label, filled[:, span.start : span.stop], params)

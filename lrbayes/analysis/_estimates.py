@@ -58,7 +58,8 @@ class Formula:
 
     def _quoted(self, frame: pd.DataFrame) -> tuple[str, dict[str, Any]]:
         """The formula with awkward names replaced by aliases, and the label behind each alias."""
-        labels, aliases = {str(label): label for label in frame.columns}, {}
+        labels = {str(label): label for label in frame.columns}
+        aliases: dict[str, Any] = {}
 
         def alias(match: re.Match[str]) -> str:
             name = match[1] or match[2]
@@ -107,7 +108,7 @@ class Formula:
 def _check_rank(x: pd.DataFrame) -> None:
     """statsmodels would split the effect among collinear terms without a word."""
     values = x.to_numpy()
-    steps = np.abs(np.linalg.qr(values / (np.linalg.norm(values, axis=0) + 1e-300), mode="r").diagonal())
+    steps = np.abs(np.diagonal(np.linalg.qr(values / (np.linalg.norm(values, axis=0) + 1e-300), mode="r")))
     if len(x) <= x.shape[1]:
         raise DataError(f"The formula has {x.shape[1]} terms for {len(x)} rows; use fewer, or lb.classical.pcr.")
     if (steps < 1e-12).any():

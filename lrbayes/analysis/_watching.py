@@ -20,7 +20,8 @@ class CompletedMoments:
     def __init__(self, problem: Problem) -> None:
         design, encoded = problem.design, problem.subject.encode(problem.design)
         self.targets = Targets(Posterior(design, {"mean": np.empty((0, 0))}, 0), encoded)
-        self.levels, self.spans, columns = {}, {}, []
+        self.levels, self.spans = {}, {}
+        columns: list[Array] = []
         for codec in (codec for codec in design.encoding.codecs if codec.cuts):
             self.levels[codec.label] = len(codec.levels) if isinstance(codec, Levels) and not codec.ordered else 0
             own = self._numbers(codec.label, encoded.codes[codec.label]).T

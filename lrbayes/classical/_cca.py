@@ -105,7 +105,7 @@ class CCA(Displayed):
         if rule == "cv":
             if 0.9 * n - 1 <= p:
                 raise DataError(f"{n} rows are too few to cross-validate {p} columns; use rule='bic'.")
-            return int(np.argmax([self._held_out(rank) for rank in ranks]))
+            return int(np.argmax([self._held_out(rank) for rank in ranks.tolist()]))
         deviance = n * np.append(0, np.log1p(-(self.correlations**2)).cumsum())
         return int((deviance + (2 if rule == "aic" else np.log(n)) * ranks * (p - ranks)).argmin())
 
@@ -171,7 +171,7 @@ def cca(data: Any, blocks: Mapping[Label, Any] | None = None) -> CCA:
         raise DataError(f"CCA of {len(labels)} columns needs more than {len(values)} rows; use lb.PCCA.")
     for own in np.split(np.arange(len(labels)), [len(next(iter(named.values())))]):
         centred = values[:, own] - values[:, own].mean(0)
-        steps = np.abs(np.linalg.qr(centred / (np.linalg.norm(centred, axis=0) + 1e-300), mode="r").diagonal())
+        steps = np.abs(np.diagonal(np.linalg.qr(centred / (np.linalg.norm(centred, axis=0) + 1e-300), mode="r")))
         if redundant := [labels[j] for j in own[steps < 1e-7]]:
             raise DataError(f"{listing(redundant)} is constant, or follows from others in its block; leave it out.")
     return CCA(values, named)

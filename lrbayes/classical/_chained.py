@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lrbayes._errors import check_integer
 from lrbayes._types import Array, Rng
 from lrbayes.classical import _simple
 from lrbayes.classical._matrix import Task
-from lrbayes.inference._linalg import categorical
+from lrbayes.inference._linalg import categorical, cholesky
 
 # (predictors of the observed rows, their values, predictors of the holes, number of levels, stream) -> fills
 Rule = Callable[[Array, Array, Array, int, Rng], Array]
@@ -19,6 +20,10 @@ _RIDGE = 1e-5
 
 def _design(task: Task, filled: Array, column: int) -> Array:
     """An intercept and the other columns, with categories as indicators."""
+    if not task.levels.any():
+        design = filled.copy()
+        design[:, column], design[:, 0] = filled[:, 0], 1.0
+        return design
     others = np.arange(filled.shape[1]) != column
     indicators = [filled[:, [j]] == np.arange(1, task.levels[j]) for j in np.flatnonzero(others & (task.levels > 0))]
     return np.hstack([np.ones((len(filled), 1)), filled[:, others & (task.levels == 0)], *indicators])
@@ -62,12 +67,8 @@ def _run(task: Task, rule: Rule, iterations: int, at_random: bool = True) -> Arr
 
 def _least_squares(x: Array, y: Array) -> tuple[Array, float, float, Array]:
     """The coefficients, the residual sum of squares and its df, and the Cholesky factor of x'x."""
-    from scipy.linalg import cho_solve
-
-    square = x.T @ x
-    square[np.diag_indices_from(square)] += _RIDGE * len(x)
-    root = np.linalg.cholesky(square)
-    beta = cho_solve((root, True), x.T @ y, check_finite=False)
+    root = cholesky(x.T @ x + _RIDGE * len(x) * np.eye(x.shape[1]))
+    beta = lapack.dpotrs(root, y @ x, lower=1)[0]
     return beta, ((y - x @ beta) ** 2).sum(), max(len(y) - x.shape[1], 1), root
 
 
@@ -99,13 +100,11 @@ def _posterior_draw(donors: int) -> Rule:
     """Bayesian regression or, given a number of donors, predictive mean matching. Logits take a Bayesian bootstrap."""
 
     def rule(x: Array, y: Array, wanted: Array, levels: int, rng: Rng) -> Array:
-        from scipy.linalg import solve_triangular
-
         if levels:
             return categorical(_probabilities(x, y, wanted, levels, rng.standard_exponential(len(y))), rng)
         beta, squares, df, root = _least_squares(x, y)
         sd = np.sqrt(squares / rng.chisquare(df))
-        step = solve_triangular(root, rng.standard_normal(len(beta)), lower=True, trans="T", check_finite=False)
+        step = lapack.dtrtrs(root, rng.standard_normal(len(beta)), lower=1, trans=1)[0]
         means = wanted @ (beta + sd * step)
         if not donors:
             return means + sd * rng.standard_normal(len(means))

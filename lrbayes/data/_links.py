@@ -62,7 +62,8 @@ def _within(x: Array, lower: float, upper: float, step: float, coarse: bool) -> 
     # Whole numbers must not round to a limit that was never seen. A spike needs room beyond its value.
     near = 0.5 * step
     rooms = (0.3 * sd, 0.03 * sd, 0.1 * sd, sd) if at_lower or at_upper else (0.0,)
-    plain, tuned = [], []
+    plain: list[Scale] = []
+    tuned: list[Scale] = []
     for room in (room + step for room in rooms):
         top = upper + room if at_upper else upper - near
         ends = replace(base, lower=lower - room if at_lower else lower + near, upper=top)

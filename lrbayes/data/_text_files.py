@@ -64,7 +64,7 @@ def _reader(text: str, separator: str, strict: bool) -> "csv._reader":  # type: 
 
 def _guess_separator(text: str) -> str:
     """The one that splits most lines into the same number of cells. Commas come last: they may be decimal."""
-    agreement = {}
+    agreement: dict[str, int] = {}
     for separator in ("\t", ";", "|", ",", " "):
         rows = list(filter(None, islice(_reader(text[:100_000], separator, strict=False), 200)))
         width, count = Counter(map(len, rows[1:] or rows)).most_common(1)[0] if rows else (1, 0)

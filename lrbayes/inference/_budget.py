@@ -14,7 +14,7 @@ from lrbayes.data._rows import Rows
 from lrbayes.inference._joint import Joint
 from lrbayes.models._layout import Layout
 
-_FIRST_RUN, LONGEST_RUN, REMOTE_PASS = 20.0, 40.0, 0.02
+_FIRST_RUN, LONGEST_RUN, REMOTE_PASS = 20.0, 60.0, 0.02
 _USUAL_DRAWS, _FEWEST_DRAWS, _COMFORTABLE_BYTES = 500, 100, 1e9
 
 

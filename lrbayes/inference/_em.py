@@ -33,7 +33,7 @@ def expect(shard: Shard, joint: Joint, params: Params, _: None = None) -> Totals
         shares = np.ascontiguousarray(shares.T) * weights
         mask_counts = shares @ rows.mask_counts if joint.rates else mask_counts
     each = [gaussians.expect(rows.values, holes, k, shares[k], logp) for k in range(joint.k)]
-    return Totals(Statistics(*map(np.array, zip(*each, strict=True))), mask_counts, weights @ total)
+    return Totals(Statistics(*map(np.array, zip(*each, strict=True))), mask_counts, float(weights @ total))
 
 
 def m_step(joint: Joint, params: Params, totals: Totals, penalty: Penalty) -> Params:

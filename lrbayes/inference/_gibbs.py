@@ -86,7 +86,8 @@ def advance(
     end = chain.sweeps + skip + draws * thin
     for sweep in range(chain.sweeps, end):
         tick()
-        rng.bit_generator.state, new, extra = origin, {}, {}
+        new: Params = {}
+        bits.state, extra = origin, {}
         bits.advance(sweep * _STRIDE % 2**128)
         if shard:
             gaussians = joint.components(params)

@@ -1,6 +1,6 @@
 """The quantities on which convergence is judged: none depends on rotation, labels or an arbitrary latent scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def quantities(joint: Joint, draws: Params) -> list[tuple[str, list[tuple[int, .
     unit[..., free] = np.sqrt(entries[..., free])
     fixed = np.setdiff1d(columns, free)
     singles, pairs = [(int(c),) for c in fixed], list(zip(i.tolist(), j.tolist(), strict=True))
-    groups = [("mean", singles, mean[..., fixed]), ("variance", singles, entries[..., fixed])]
+    groups: list[Any] = [("mean", singles, mean[..., fixed]), ("variance", singles, entries[..., fixed])]
     groups.append(("covariance", pairs, entries[..., p:] / unit[..., i] / unit[..., j]))
     if len(i) < _MOST_PAIRS and not free:
         groups.append(("correlation", pairs, entries[..., p:] / np.sqrt(entries[..., i] * entries[..., j])))

@@ -145,14 +145,14 @@ def _self_masks(model: Model, encoding: Encoding, frame: pd.DataFrame) -> tuple[
             covariates.append(codec)
         own = tuple(range(start, sum(len(_covariate_names(codec)) for codec in covariates)))
         slope = Normal(0.0, MASK_SLOPE_SD) if mechanism.slope is None else mechanism.slope
-        prior = (slope.mu, slope.sigma) if isinstance(slope, Normal) else (slope, 0.0)
+        mu, sigma = (slope.mu, slope.sigma) if isinstance(slope, Normal) else (slope, 0.0)
         for label in mechanism.columns:
             codec = ordered_codec(encoding, label, mechanism.level, "SelfMasking")
             values = mask_values(codec, codec.codes(frame[label]))
             if not np.isnan(values).any():
                 raise ModelError(f"Column {label!r} has no missing cell, so it cannot be self-masked; leave it out.")
             centre, spread = moments(values[~np.isnan(values)])
-            mask = SelfMask(encoding.spans[label][0], *map(float, prior), own, centre=centre, spread=spread)  # type: ignore[misc, arg-type]
+            mask = SelfMask(encoding.spans[label][0], float(mu), float(sigma), own, centre=centre, spread=spread)
             masks.append(
                 replace(mask, scale=codec.scale) if isinstance(codec, Numbers) else replace(mask, steps=_steps(codec))
             )
@@ -209,7 +209,7 @@ def bind(
     first = {label: one.level for one in model._mechanisms for label in getattr(one, "columns", ())}
     first |= first_levels or {}
     encoding = fit_encoding(frame, model.columns, as_labels(exclude, frame.columns), model.standardize, first)
-    named = getattr(model, "blocks", None) or table.blocks
+    named: Any = getattr(model, "blocks", None) or table.blocks
     blocks, p = named and _latent_blocks(named, encoding, frame), len(encoding.owners)
     rank = getattr(model, "rank", None) or 0
     if rank != "auto" and rank > max(p, len(encoding.codecs)):

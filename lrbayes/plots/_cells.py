@@ -62,7 +62,7 @@ def _density(values: Array, grid: Array, width: float) -> Array:
 
 def _draw_densities(ax: Any, observed: Array, imputed: list[Array]) -> None:
     every = np.concatenate([observed, *imputed])
-    grid = np.linspace(*np.quantile(every, [0.0005, 0.9995]), 256)
+    grid = np.linspace(np.quantile(every, 0.0005), np.quantile(every, 0.9995), 256)
     spread = min(observed.std(), np.ptp(np.quantile(observed, [0.25, 0.75])) / 1.35 or np.inf)
     for at, values in enumerate(imputed):
         density = _density(values, grid, spread * len(values) ** -0.2)
@@ -85,9 +85,8 @@ def _draw_shares(ax: Any, observed: pd.Series, imputed: list[Array]) -> None:
     ax.bar(at + 0.2, each.mean(axis=1), 0.4, color="white", edgecolor=IMPUTED, hatch="////", label="imputed")
     ax.vlines(at + 0.2, each.min(axis=1), each.max(axis=1), color="black", lw=0.8)
     names = [f"{level:g}" if isinstance(level, float) else level for level in levels]
-    _style.label_ticks(
-        ax.xaxis, names, **({"rotation": 45, "ha": "right"} if len("".join(map(str, names))) > 28 else {})
-    )
+    slanted: Any = {"rotation": 45, "ha": "right"} if len("".join(map(str, names))) > 28 else {}
+    _style.label_ticks(ax.xaxis, names, **slanted)
     ax.set_ylabel("share")
 
 
@@ -205,9 +204,9 @@ def intervals(fit: Any, column: Label | None = None, prob: float = 0.9, ax: Any 
         markersize=3 if len(at) < 100 else 1.5,
         label=f"mean and {prob:.0%} interval",
     )
-    named = len(at) <= 40
+    named, shown = len(at) <= 40, f"{len(at)} of the " * (len(at) < total)
     _style.label_ticks(ax.xaxis, list(cells["row"]), rotation=90) if named else ax.set_xticks([])
-    ax.set(ylabel=text(column), xlabel="row" if named else f"{len(at)} of the {total:,} missing cells, by their means")
+    ax.set(ylabel=text(column), xlabel="row" if named else f"{shown}{total:,} missing cells, by their means")
     ax.legend(frameon=False, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return ax
 

@@ -104,6 +104,6 @@ def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0
     verdict = (
         "The grid holds no tipping point" if point is None else f"The conclusion tips at {result.parameter} {point:.3g}"
     )
-    ax.set(xlabel=f"{result.parameter}: {meaning} {columns}", ylabel=text(term), title=verdict)
+    ax.set(xlabel=f"{result.parameter}: {meaning} {columns}", ylabel=f"estimate for {text(term)}", title=verdict)
     ax.legend(frameon=False, fontsize=8)
     return ax

@@ -41,12 +41,15 @@ def traces(fit: Any, quantities: Any = None, ax: Any = None) -> Any:
     if not names:
         raise ModelError("This fit has no numeric summary to trace; see fit.diagnostics.")
     rhat, ess = rhat_and_ess(draws)
-    chosen = [names.index(name) for name in as_labels(quantities)] or list(np.argsort(ess)[:6])
+    chosen = [names.index(str(name)) for name in as_labels(quantities)] or list(np.argsort(ess)[:6])
     axes = _style.panels(ax, len(chosen), across=3, height=2.2)
     for own, at in zip(axes, chosen, strict=True):
         for chain, values in enumerate(draws[..., at]):
             own.plot(values, LINES[chain % 4], color=PALETTE[chain % 7], lw=0.6, alpha=0.8)
-        own.set_title(f"{text(names[at], 38)}\nR-hat {rhat[at]:.3f}, ESS {ess[at]:.0f}", fontsize=9)
+        own.set_title(
+            f"{text(names[at].replace('correlation[', 'cor['), 42)}\nR-hat {rhat[at]:.3f}, ESS {ess[at]:.0f}",
+            fontsize=9,
+        )
         own.set_xlabel("draw")
     _style.note_cut(axes, len(chosen), len(chosen if quantities else names), "the quantities that mix most slowly")
     return _style.returned(axes)
@@ -148,7 +151,7 @@ def predictive_check(table: Any, ax: Any = None) -> Any:
     >>> ax = lb.plots.predictive_check(fit.predictive_check(50))
     """
     worst = table.dropna(subset="z").sort_values("z", key=abs, ascending=False).iloc[:25]
-    names, z = [f"{str(column)[:16]}: {name}" for column, name in worst.index], worst["z"].to_numpy()
+    names, z = [f"{str(column)[:18]}: {name}" for column, name in worst.index], worst["z"].to_numpy()
     ax, far = _style.forest(ax, names, z, 0, z), np.flatnonzero(np.abs(z) > 2)
     ax.plot(z[far], far, "X", color=IMPUTED, markersize=8)
     ax.axvspan(-2, 2, color=_style.PALE, zorder=0)

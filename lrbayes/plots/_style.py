@@ -69,7 +69,7 @@ def label_ticks(axis: Any, labels: Sequence[Any], most: int = 50, **style: Any) 
     """Name the positions 0, 1, ...; where they are too many, every few."""
     step = math.ceil(len(labels) / most)
     size = {"fontsize": 7} if len(labels) > 25 else {}
-    axis.set_ticks(range(0, len(labels), step), [text(label) for label in list(labels)[::step]], **size, **style)
+    axis.set_ticks(range(0, len(labels), step), [text(label, 40) for label in list(labels)[::step]], **size, **style)
 
 
 def note_cut(axes: list[Any], shown: int, total: int, which: str) -> None:

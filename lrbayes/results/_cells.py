@@ -161,7 +161,7 @@ def _summarise_exactly(targets: Targets, draws: int, prob: float | None) -> Cell
         if joint.k > 1:
             shares = memberships(gaussians, joint.log_prior_of_labels(params, rows), rows.values)
         shares[shares < 1e-3] = 0
-        for k in np.flatnonzero(shares.any(0)):
+        for k in np.flatnonzero(shares.any(0)).tolist():
             parts.append([shares[i, k], *(moment[i, j] for moment in gaussians.predict(rows.values, holes, k))])
     weights, mean, variance = np.array(parts).transpose(1, 0, 2)
     weights /= weights.sum(0)
@@ -197,7 +197,7 @@ def _summarise_samples(targets: Targets, draws: int, prob: float | None) -> Cell
         best = values.mean(0)
         if isinstance(codec, Levels):
             best = np.argmax([(codes == level).sum(0) for level in range(len(codec.levels))], 0)
-        tails = [] if prob is None else np.quantile(values, [0.5 - prob / 2, 0.5 + prob / 2], 0, method="inverted_cdf")
+        tails = np.quantile(values, [] if prob is None else [0.5 - prob / 2, 0.5 + prob / 2], 0, method="inverted_cdf")
         found[label] = np.vstack([best, values.mean(0), values.std(0), *tails])
     return found
 

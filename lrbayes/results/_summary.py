@@ -18,7 +18,7 @@ _MOST_COLUMNS_FOR_COVARIANCE, _MOST_COLUMNS_FOR_PAIRS = 50, 15
 def _cluster_variables(posterior: Posterior, relabelling: Relabelling, n_rows: int) -> dict[str, Any]:
     draws, (target, main) = posterior.draws, (part.reshape(*posterior.shape, -1) for part in relabelling)
     weights = (draws["weights"][..., None] * (target[..., None] == np.arange(main.shape[-1]))).sum(2)
-    found = {"weight": (("cluster",), weights)}
+    found: dict[str, Any] = {"weight": (("cluster",), weights)}
     if "mask_rate" in draws:
         found["mask_rate"] = ("cluster", "mask_group"), np.take_along_axis(draws["mask_rate"], main[..., None], 2)
     if posterior.layout.stick_breaking:
