@@ -82,6 +82,12 @@ def test_an_error_is_one_line_and_writes_nothing(arguments, message, capsys, tmp
     assert [path.name for path in tmp_path.iterdir()] == ["air.csv"]
 
 
+def test_a_name_that_the_terminal_cannot_show(data, monkeypatch):
+    data.rename(columns={"Wind": "Böen"}).to_csv("air.csv", index=False)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+    assert main(["inspect", "air.csv"]) == 0 and rb"B\xf6en" in written.getvalue()
+
+
 def test_the_module_runs_as_a_program():
     done = subprocess.run([sys.executable, "-m", "lrbayes", "impute"], capture_output=True, text=True, check=False)
     assert done.returncode == 2 and done.stderr.count("\n") == 1 and "FILE" in done.stderr

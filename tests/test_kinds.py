@@ -145,6 +145,12 @@ def test_identifiers_text_and_dates_pass_through_and_are_named():
     assert fit.loadings().sizes["column"] == 3
 
 
+@pytest.mark.parametrize("twin", ["North", "north.", "<b>north</b>", "\uff4eorth"])
+def test_levels_spelt_almost_alike_are_pointed_out(twin):
+    with pytest.warns(lb.DataWarning, match="'side' has the levels 'north', "):
+        lb.detect_columns(pd.DataFrame({"side": ["north", "south", twin] * 4}))
+
+
 def test_negative_draws_of_a_positive_column_warn_with_the_remedy():
     with pytest.warns(lb.DataWarning, match=r"'Ozone'.*lb\.Positive"):
         quick(lb.MultivariateNormal(), lb.datasets.airquality()).imputations(20)

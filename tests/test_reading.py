@@ -99,6 +99,12 @@ def test_what_is_ambiguous_names_its_cause(content, message, tmp_path):
         read(content, tmp_path)
 
 
+def test_a_line_of_units_is_pointed_out(tmp_path):
+    (tmp_path / "table.csv").write_text("a,b\n-,-\n1,2\n3,4\n")
+    with pytest.warns(lb.DataWarning, match="Line 2 has no value"):
+        assert len(lb.read_table(tmp_path / "table.csv")) == 3
+
+
 def test_options_settle_what_is_ambiguous(tmp_path):
     assert read('a,b\n"1,234",x\n"2,500",y\n', tmp_path, decimal=".")["a"].tolist() == [1234, 2500]
     assert read("1,2\n3,-99\n", tmp_path, header=0, na_values=[-99])["x1"].isna().tolist() == [False, True]

@@ -1,5 +1,6 @@
 """The ``lrbayes`` command. Results go to standard output; progress, warnings and errors to standard error."""
 
+import io
 import os
 import re
 import sys
@@ -27,6 +28,9 @@ def _say(kind: str, message: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show is no reason to fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from lrbayes.cli import _commands
 

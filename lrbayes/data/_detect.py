@@ -1,12 +1,13 @@
 """Reading a column's kind from its dtype and, on request, from its values."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, listing
+from lrbayes._errors import DataError, listing, warn
 from lrbayes._types import Array, Label
 from lrbayes.data._containers import as_table
 from lrbayes.data._kinds import Binary, Bounded, Continuous, Count, Kind, Nominal, Ordinal, Positive
@@ -56,6 +57,17 @@ def check_stray_words(seen: pd.Series, is_number: Array, where: str, remedy: str
         )
 
 
+def _warn_of_near_twins(label: Label, levels: Any) -> None:
+    spellings: dict[str, list[str]] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        plain = re.sub(r"\x1b\[[\d;]*m|</?\w+>|\*\*|\s|\.$", "", unicodedata.normalize("NFKC", level)).casefold()
+        spellings.setdefault(plain, []).append(level)
+    if twins := next((own for own in spellings.values() if len(own) > 1), None):
+        warn(
+            f"Column {label!r} has the levels {listing(twins)}, which are kept apart. If they are one, spell them alike."
+        )
+
+
 def _kind_of_labels(column: pd.Series) -> Kind | str:
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if declared and column.dtype.ordered:
@@ -76,6 +88,8 @@ def _kind_of_labels(column: pd.Series) -> Kind | str:
             check_stray_words(seen, is_number, "in row", "leave the column out with exclude=")
     if len(distinct) > MOST_LEVELS or (len(distinct) > max(5, observed / 2) and not declared):
         return "identifiers or free text"
+    if not declared:
+        _warn_of_near_twins(column.name, distinct)
     return Binary() if len(distinct) == 2 else Nominal()
 
 

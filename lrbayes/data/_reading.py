@@ -123,6 +123,8 @@ def read_with_text(
         raise DataError(f"{path} is damaged, or is not in the format that it seems to be in ({error}).") from error
     cells = Table(_grid.columns_of(lines, header)).frame
     frame = _parsing.typed(cells, separator, decimal, [str(x) for x in as_labels(na_values)], as_labels(text))
+    if frame.iloc[0].isna().all() and (cells.iloc[0] != "").any():
+        warn(f"Line {frame.index[0]} has no value, and is kept as a row of holes. Delete it if it only gives units.")
     return frame.reset_index(drop=True), cells.reset_index(drop=True) if separator else None
 
 

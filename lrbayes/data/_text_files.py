@@ -49,7 +49,11 @@ def decode(raw: bytes, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         raise DataError(f"The file cannot be read as {encoding} ({error}); name another encoding.") from None
     if "\0" in (text := text.rstrip("\0\x1a")):
-        raise DataError("The file is not text. Give it its format's ending: .xlsx, .parquet, .sav, .dta or .sas7bdat.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"Line {line} has a NUL character. Remove it or, if the file is not text, give it its format's ending: "
+            ".xlsx, .parquet, .sav, .dta or .sas7bdat."
+        )
     return text.lstrip("\ufeff")
 
 

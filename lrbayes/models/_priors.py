@@ -17,7 +17,7 @@ MASK_SLOPE_SD, MASK_COEFFICIENT_SD, CUT_SD = 2.0, 3.0, 1.5
 VARIANCE_FLOOR = 1e-8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Priors:
     """The scales of a model's priors, in standard deviations of the observed columns.
 
@@ -49,3 +49,7 @@ class Priors:
     def __post_init__(self) -> None:
         for field in fields(self):
             check_number(field.name, getattr(self, field.name), above=0)
+
+    def __repr__(self) -> str:
+        changed = (field.name for field in fields(self) if getattr(self, field.name) != field.default)
+        return f"Priors({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
