@@ -151,6 +151,13 @@ def test_levels_spelt_almost_alike_are_pointed_out(twin):
         lb.detect_columns(pd.DataFrame({"side": ["north", "south", twin] * 4}))
 
 
+@pytest.mark.parametrize("value", [0.0, 1.0, -2.5])
+def test_a_constant_column_is_constant_under_auto_too(value):
+    with pytest.warns(lb.DataWarning, match="'k' is constant"):
+        fit = quick(lb.PPCA(1, columns="auto"), correlated(40, 3).assign(k=[value, np.nan] * 20), "map")
+    assert (fit.impute()["k"] == value).all()
+
+
 def test_negative_draws_of_a_positive_column_warn_with_the_remedy():
     with pytest.warns(lb.DataWarning, match=r"'Ozone'.*lb\.Positive"):
         quick(lb.MultivariateNormal(), lb.datasets.airquality()).imputations(20)

@@ -63,9 +63,7 @@ def _warn_of_near_twins(label: Label, levels: Any) -> None:
         plain = re.sub(r"\x1b\[[\d;]*m|</?\w+>|\*\*|\s|\.$", "", unicodedata.normalize("NFKC", level)).casefold()
         spellings.setdefault(plain, []).append(level)
     if twins := next((own for own in spellings.values() if len(own) > 1), None):
-        warn(
-            f"Column {label!r} has the levels {listing(twins)}, which are kept apart. If they are one, spell them alike."
-        )
+        warn(f"Column {label!r} has the levels {listing(twins)}, which stay apart. If they are one, spell them alike.")
 
 
 def _kind_of_labels(column: pd.Series) -> Kind | str:
@@ -126,7 +124,7 @@ def detect(column: pd.Series, by_values: bool) -> Kind | str:
             return Continuous()
         x = as_floats(column)
         x = x[~np.isnan(x)]
-        if len(x) < 2:
+        if len(x) < 2 or x.min() == x.max():
             return Continuous()
         return "identifiers" if _is_identifier(column.name, x, len(column)) else _kind_of_numbers(column.name, x)
     if column.dtype.kind == "b":
