@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint notebooks
+# Packages are compiled as they are first imported, which is quicker than compiling them all, if it is kept.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo kernels test lint notebooks
 
 demo: $(VENV)/.demo
 	mkdir -p build
@@ -11,9 +14,11 @@ demo: $(VENV)/.demo
 	$(RUN) -m lrbayes pool build/airquality-imputed.csv --formula "Ozone ~ Wind + Temp"
 	$(RUN) models/ppca.py
 
-# The workers would each compile the same kernels, so one process does that first.
-test: $(VENV)/.test
+# The test workers would each compile the same kernels, so one process does that first.
+kernels: $(VENV)/.test
 	$(RUN) -m inference.warm_up
+
+test: kernels
 	$(RUN) -m pytest -q -n 2 $(TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -1,4 +1,4 @@
-from lrbayes.cli import main
+from lrbayes.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run()

@@ -36,16 +36,21 @@ _TRIAL_WORK, _FINAL_WORK = 4.5, 7.0
 _TRIAL_ROWS, _TRIAL_DRAWS, _REPEATS, _LEAST_WEIGHT, _EVENNESS = 1000, 10, 3, 0.12, 3.0
 
 
-def _sweeps(problem: Problem, work: float, least: int, most: int) -> int:
+def _sweeps(problem: Problem, work: float, least: int, most: float) -> int:
     layout = problem.design.layout
-    most = most if layout.n_clusters > 1 else most // 2
+    most = max(least, most if layout.n_clusters > 1 else most / 2)
     return int(np.clip(work / sweep_cost(layout, problem.rows, len(problem.rows)).total, least, most))
+
+
+def _effort(problem: Problem) -> float:
+    """Longer runs buy about 1% of accuracy, which is not worth a wait for a few cells."""
+    frame = problem.subject.table.frame
+    return float(np.clip(sum(frame[label].isna().sum() for label in problem.design.encoding.spans) / 200, 1 / 3, 1))
 
 
 def _trial(problem: Problem, hidden: Cells, work: float, seed: int, tick: Any = None) -> tuple[Cells, Params]:
     """Draws of the hidden cells as numbers, and the parameters at which the chain stopped."""
-    problem = without(problem, hidden)
-    sweeps = _sweeps(problem, work, 60, 600)
+    sweeps, problem = _sweeps(problem, work, 60, 600 * _effort(problem)), without(problem, hidden)
     schedule = {"chains": 1, "tune": sweeps // 2, "draws": _TRIAL_DRAWS, "thin": sweeps // 2 // _TRIAL_DRAWS}
     posterior = solve(problem, "gibbs", seed, Progress(False, tick), **schedule)[0]._posterior
     draws = Targets(posterior, problem.subject.encode(problem.design), wanted=hidden).sample(
@@ -95,7 +100,7 @@ def _independent_enough(tables: int, monitors: list[Monitor]) -> bool:
 def _final(
     problem: Problem, start: Params | None, tables: int, work: float, seed: int, tick: Any = None
 ) -> Imputations:
-    sweeps = _sweeps(problem, work, max(100, 3 * tables), max(1200, 10 * tables))
+    sweeps = _sweeps(problem, work, max(100, 3 * tables), max(1200 * _effort(problem), 10 * tables))
     draws = max(2 * tables, 60)
     schedule = {
         "chains": 1,

@@ -1,12 +1,13 @@
 """The ``lrbayes`` command. Results go to standard output; progress, warnings and errors to standard error."""
 
+import gc
 import io
 import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from lrbayes._errors import DataError, ModelError
 from lrbayes.cli._arguments import parser
@@ -24,6 +25,14 @@ def _say(kind: str, message: Any) -> None:
     )
     text = re.sub(r"columns=\{(.*?): lb\.Positive\(\)\} or columns='auto'|columns='auto'", "--auto-kinds", text)
     print(f"lrbayes: {kind}: {text.replace('columns=', '--kind')}", file=sys.stderr)
+
+
+def run() -> NoReturn:
+    """The program. Its libraries make millions of lasting objects, which the collector would scan again and again."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -122,7 +122,8 @@ def condition_low_rank(
     Holes of `filled`, and `scores` (n, q), get a draw (DRAW) or the conditional mean. Under MOMENTS,
     `spread` (n, q * q) gets the scores' conditional covariance.
     """
-    (n_clusters, p, q), width = loadings.shape, _LANES
+    # A narrower tile keeps a wide table in the cache.
+    (n_clusters, p, q), width = loadings.shape, _LANES if loadings.shape[1] <= 400 else VECTOR
     cells, seen, residual = np.empty((p, width)), np.zeros((p, width)), np.zeros((p, width))
     work, a, b = workspace(q, width)
     flat, total, product = work[: q * q + 1], np.empty(width), np.empty(width)

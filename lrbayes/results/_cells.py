@@ -102,7 +102,8 @@ class Drawn(Sequence[Cells]):
         self.rows = _join([_positions(targets) for targets in self._each()], posterior.encoding.spans)
 
     def _targets(self) -> Iterator[Targets]:
-        return _all_targets(self.posterior, self.subject, _CHUNK_CELLS)
+        # Each chunk has a cost per column, so those of a wide table must not be short.
+        return _all_targets(self.posterior, self.subject, max(_CHUNK_CELLS, 2048 * self.posterior.layout.n_columns))
 
     def _each(self) -> Any:
         return self._targets() if self.targets is None else self.targets
