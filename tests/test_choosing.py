@@ -72,8 +72,9 @@ def test_impute_finds_clusters():
     assert (np.abs(drawn) < 2).mean() < 0.2
 
 
-def test_impute_keeps_a_total_of_skewed_parts():
-    parts = pd.DataFrame(np.random.default_rng(0).lognormal(2, 0.5, (100, 2)), columns=["a", "b"])
+@pytest.mark.parametrize("seed", range(3))
+def test_impute_keeps_a_total_of_skewed_parts(seed):
+    parts = pd.DataFrame(np.random.default_rng(seed).lognormal(2, 0.5, (100, 2)), columns=["a", "b"])
     tables = pd.concat(lb.impute(holed(parts.assign(total=parts.sum(axis=1))), m=10, random_seed=0))
     assert (tables["a"] + tables["b"] - tables["total"]).abs().quantile(0.99) < 0.05 * tables["total"].std()
 

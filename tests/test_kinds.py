@@ -172,6 +172,14 @@ def test_new_rows_may_have_fewer_levels_but_no_unseen_one():
         fit.impute(data.head(1).assign(region="south"))
 
 
+@pytest.mark.parametrize("least", [0, 1])
+def test_a_count_takes_zero_only_if_zero_was_seen(least):
+    data = mixed_table()[["x", "visits"]] + least
+    fit = quick(lb.MultivariateNormal(columns={"visits": lb.Count()}), holed(data))
+    assert pd.concat(fit.imputations(10))["visits"].min() == least
+    assert fit.impute(pd.DataFrame({"x": [np.nan], "visits": [0]}))["x"][0] < least
+
+
 @pytest.mark.parametrize("method", ["em", "map", "bootstrap"])
 def test_em_takes_links_and_counts_but_names_gibbs_for_categories(method):
     data = holed(mixed_table(60))

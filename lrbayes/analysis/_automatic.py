@@ -141,8 +141,9 @@ def _report(choices: pd.DataFrame, fit: Fit) -> list[str]:
         f"{count} from {name} ({model})" for name, (model, count) in used[["model", "tables"]].iterrows()
     )
     kinds = fit.columns["kind"].dropna().map(lambda kind: type(kind).__name__).value_counts()
+    weighed = f"Weighed {len(choices)} models by their predictions of hidden cells. " * (not choices["crps"].hasnans)
     return [
-        f"Weighed {len(choices)} models by their predictions of hidden cells. Tables: {shares}.",
+        f"{weighed}Tables: {shares}.",
         f"Columns: {', '.join(f'{count} {name}' for name, count in kinds.items())}; see .fit.columns.",
     ]
 

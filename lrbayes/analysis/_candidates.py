@@ -54,6 +54,10 @@ def _relinked(kind: Kind, link: str) -> Kind:
 def _models(
     n: int, p: int, exact: bool, logs: dict[Label, Kind], linear: dict[Label, Kind]
 ) -> Iterator[tuple[str, Model, dict[Label, Kind]]]:
+    # A row with a hole in a relation may join a small cluster that has not learned it.
+    if exact:
+        yield "one Gaussian", MultivariateNormal(), {}
+        return
     most = int(np.clip(n / 4, 4, 16 if p < 20 else 10))
     if n >= 2 * p and p <= 50:
         yield "clusters", DPMixture(most), {}
@@ -65,8 +69,8 @@ def _models(
         yield "clusters, on log scales", DPMixture(most), logs
     if (2 < p < 20 and 2 * p <= n < 20_000 / p) or (n >= 100 and (n < 2 * p or p > 50)):
         yield "low-rank clusters", DPMixture(most, rank=min(math.ceil(p / 3), 5)), {}
-    # A mixture can be one Gaussian, but needs enough rows to find that out, and blurs an exact relation.
-    nested = n >= 100 and 2 < p < 20 and n * p < 20_000 and not exact
+    # A mixture can be one Gaussian, but needs enough rows to find that out.
+    nested = n >= 100 and 2 < p < 20 and n * p < 20_000
     if p <= 200 and (n >= p / 4 or p <= 60) and not nested:
         yield "one Gaussian", MultivariateNormal(), {}
     # The loadings' prior shrinks spare factors away, so a generous rank costs nothing but time.
@@ -88,10 +92,10 @@ def candidates(subject: Subject, columns: Mapping[Label, Any], exclude: Any, pro
     fixed = dict(columns) | {label: _relinked(found[label], "linear") for label in exact if label in found}
     logs = {x: _relinked(kind, "gentle") for x, kind in found.items() if x not in fixed and hasattr(kind, "link")}
     linear = {x: _relinked(kind, "linear") for x, kind in found.items() if x not in fixed}
-    problems = {}
+    problems, to_keep = {}, any(frame[label].hasnans for label in exact)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        for name, model, links in _models(len(frame), base.design.layout.n_columns, bool(exact), logs, linear):
+        for name, model, links in _models(len(frame), base.design.layout.n_columns, to_keep, logs, linear):
             own = replace(model, columns=asked | fixed | links if fixed or links else "auto")
             problems[name] = prepare(own, subject, exclude, progress)
     return problems

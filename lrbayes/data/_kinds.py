@@ -91,7 +91,7 @@ class Bounded(Kind):
 
 @dataclass(frozen=True)
 class Count(Kind):
-    """0, 1, 2, ...: a transformed Gaussian value, rounded.
+    """0, 1, 2, ...: a transformed Gaussian value, rounded. Zero is imputed only if it was observed.
 
     Examples
     --------

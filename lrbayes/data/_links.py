@@ -105,6 +105,8 @@ def fit_scale(kind: Kind, x: Array) -> Scale:
     if limits is None and not (isinstance(kind, Continuous) and kind.transform):
         centre, spread = moments(x)
         return Scale(centre=centre, spread=spread)
+    # Like a positive amount, a count takes zero only if zero was seen.
+    limits = (1.0, math.inf) if isinstance(kind, Count) and x.min() > 0 else limits
     ends = [end for end in limits or () if math.isfinite(end)]
     whole = not isinstance(kind, Censored) and not (np.append(x, ends) % 1).any()
     step, x = float(whole), np.sort(x)[np.linspace(0, len(x) - 1, min(len(x), _MOST_VALUES)).astype(int)]
