@@ -99,7 +99,7 @@ def start_up() -> str:
             "`lrbayes impute` on airquality, first run": best_of(1, subprocess.run, impute, **options)[0],
             "the same, later runs": best_of(2, subprocess.run, impute, **options)[0],
         }
-    return common.markdown(pd.Series(lines).rename_axis("command").to_frame("seconds"), 1)
+    return common.markdown(pd.Series(lines).rename_axis("command").to_frame("seconds"), 2)
 
 
 def beyond_memory(partitions: int = 40, rows: int = 250_000, p: int = 20, limit: float = 0.7e9) -> str:

@@ -128,7 +128,8 @@ class Factors(Structure):
         """Full noise can stand in for loadings, so these mix slowly; repeat their update while that is cheap."""
         if not self.compressed or not self.layout.rank:
             return 1
-        return int(np.clip(3 + 3 * n / self.layout.n_columns**2, 1, 12 if self.layout.n_columns < 60 else 3))
+        p = self.layout.n_columns
+        return int(np.clip(min(3 + 3 * n / p**2, 300 / p), 3, 12))
 
     def draw(self, params: Params, stats: Statistics, rng: Rng) -> Params:
         layout, p = self.layout, self.layout.n_columns

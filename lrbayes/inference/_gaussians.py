@@ -45,6 +45,9 @@ class Statistics(NamedTuple):
     @classmethod
     def of(cls, y: Array, scores: Array, labels: Array, n_clusters: int, full: bool) -> "Statistics":
         k, p, d = n_clusters, y.shape[1], 1 + scores.shape[1]
+        if full and k == d == 1:
+            # NumPy uses BLAS's symmetric product, which is half the work, and which Numba cannot call.
+            return cls(np.full((1, 1, 1), float(len(y))), np.ones((1, 1, len(y))) @ y, (y.T @ y)[None])
         stats = cls(np.zeros((k, d, d)), np.zeros((k, d, p)), np.zeros((k, p, p) if full else (k, p)))
         _small.sum_products(y, scores, labels, *stats.for_kernels())
         return stats
