@@ -68,12 +68,17 @@ def _sampling(workload: Workloads, cap: float) -> str:
         timed.append(seconds)
         return trace
 
+    def run(method: str, seed: int, **options: int) -> tuple[float, float]:
+        seconds, fit = best_of(1, lb.fit, model, data, method, chains=2, draws=1000, random_seed=seed, **options)
+        ess = peers.least_ess(*(fit.moments()[name].to_numpy() for name in ("mean", "covariance")))
+        return timed.pop() if timed else seconds, ess
+
     # As for the peer, compiling the graph is left out.
     nutpie.sample = sample_timed
-    for method, options in (("nuts", {"tune": 400}), ("gibbs", {})):
-        seconds, fit = best_of(1, lb.fit, model, data, method, chains=2, draws=1000, random_seed=0, **options)
-        ess = peers.least_ess(*(fit.moments()[name].to_numpy() for name in ("mean", "covariance")))
-        lines[f"FactorAnalysis, {method}"] = (timed.pop() if timed else seconds, ess)
+    lines["FactorAnalysis, NUTS"] = run("nuts", 0, tune=400)
+    runs = sorted((run("gibbs", seed) for seed in range(15)), key=lambda one: one[1] / one[0])
+    for name, at in (("median", 7), ("worst", 0), ("best", -1)):
+        lines[f"FactorAnalysis, Gibbs: {name} of 15 seeds"] = runs[at]
     nutpie.sample = sample
     table = pd.DataFrame(lines, ["seconds", "least ESS"]).T.rename_axis("2 chains of 1,000 draws")
     table["ESS per second"] = table["least ESS"] / table["seconds"]

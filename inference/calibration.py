@@ -79,9 +79,9 @@ BROKEN = {
 
 @contextlib.contextmanager
 def _breaking(fault: str | None) -> Iterator[None]:
-    normals, statistics, propose = _gaussians._normals, Joint.statistics, _split_merge.propose
+    normals, statistics, propose = _gaussians.standard_normals, Joint.statistics, _split_merge.propose
     faults: list[Any] = [
-        (_gaussians, "_normals", lambda *args: 0.5 * normals(*args)),
+        (_gaussians, "standard_normals", lambda *args: 0.5 * normals(*args)),
         (Joint, "statistics", lambda *args: _gaussians.Statistics(*(2 * part for part in statistics(*args)))),
         (_split_merge, "propose", lambda *args: (found := propose(*args)) and (found[0], 0.0)),
     ]

@@ -1,11 +1,15 @@
 """Compile and cache every kernel, by fitting a tiny table with each structure."""
 
+import numpy as np
+
 import lrbayes as lb
 from inference import common
+from lrbayes.inference._normals import standard_normals
 
 
 def main() -> None:
     common.quiet()
+    standard_normals(10_000, np.random.default_rng(0))
     data = lb.ampute(lb.datasets.penguins().iloc[::8], random_seed=0)
     for model in (lb.DPMixture(3), lb.DPMixture(3, "tied"), lb.DPMixture(3, rank=1), lb.PPCA(1)):
         lb.fit(model, data, draws=5, tune=5, chains=1, random_seed=0)

@@ -62,7 +62,7 @@ def test_defaults_converge_and_arviz_agrees(fit):
 
 
 def test_a_short_run_warns_and_says_what_to_do():
-    with pytest.warns(lb.ConvergenceWarning, match=r"ESS is \d+ for the .*draws="):
+    with pytest.warns(lb.ConvergenceWarning, match=r"ESS is \d+ for .*draws="):
         assert not lb.fit(lb.PPCA(1), DATA, draws=30, random_seed=0).diagnostics.converged
 
 
@@ -96,6 +96,16 @@ def test_loadings_and_scores_are_aligned():
     assert np.nanmax(az.rhat(loadings.to_dataset())["loadings"]) < 1.05
     np.testing.assert_allclose(mean @ mean.T, w @ np.cov(z.T) @ w.T, atol=0.25)
     assert np.corrcoef((scores @ mean.T).ravel(), (z @ w.T).ravel())[0, 1] > 0.98
+
+
+def test_loadings_that_the_covariance_does_not_pin_down_are_named():
+    # Only the product of the last two columns' loadings on their own factor is identified.
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(4000, 2))[:, [0, 0, 0, 0, 1, 1]] + 0.6 * rng.normal(size=(4000, 6))
+    fit = lb.fit(lb.FactorAnalysis(2), pd.DataFrame(values, columns=list("abcdyz")), random_seed=0)
+    assert fit.diagnostics.converged
+    with pytest.warns(lb.ConvergenceWarning, match="loadings of 'y', 'z' have not mixed"):
+        fit.loadings()
 
 
 def test_a_point_estimates_scores_are_the_conditional_means():

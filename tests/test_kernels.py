@@ -13,6 +13,7 @@ from lrbayes.inference import _small
 from lrbayes.inference._convergence import rhat_and_ess, tail_ess
 from lrbayes.inference._gaussians import Dense, Holes, LowRank
 from lrbayes.inference._interval_kernels import truncated
+from lrbayes.inference._normals import standard_normals
 
 
 def both_forms(p, q, rng):
@@ -57,6 +58,14 @@ def test_draws_have_the_conditional_distribution():
             gaps = (filled[labels == k] - mean)[:, [1, 3, 4]]
             distances = (gaps * np.linalg.solve(spread[np.ix_([1, 3, 4], [1, 3, 4])], gaps.T).T).sum(1)
             assert stats.kstest(distances, stats.chi2(3).cdf).pvalue > 0.001 / 4
+
+
+def test_bulk_normal_draws_are_normal_into_the_tails_and_independent():
+    x, tails = standard_normals(4_000_000, np.random.default_rng(0)), np.geomspace(1e-5, 1e-3, 8)
+    edges = np.concatenate([[0], tails, np.linspace(0.002, 0.998, 499), 1 - tails[::-1], [1]])
+    assert stats.chisquare(np.histogram(x, stats.norm.ppf(edges))[0], np.diff(edges) * len(x)).pvalue > 0.001
+    for values in (x, x**2):
+        assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < limit(2) / np.sqrt(len(x))
 
 
 @pytest.mark.parametrize("shape", [0.05, 0.7, 1.0, 2.5, 400.0])

@@ -25,6 +25,9 @@ from lrbayes.inference._small import (
 )
 from lrbayes.models._priors import DIAGONAL_STRENGTH
 
+# An overrelaxed draw (Adler 1981) lands on the far side of its mean, which offsets the pull of the filled cells.
+_OVERSHOOT = 0.5
+
 
 class State(NamedTuple):
     """Updated in place."""
@@ -129,16 +132,22 @@ def _rescale(state: State, shape: Shape, xx: Array, sums: Array, rng: Rng) -> tu
 def _regress(state: State, shape: Shape, xx: Array, xy: Array, prior: Array, rng: Rng) -> None:
     """Draw the mean and the loadings. In the design's eigenbasis, each of their rows is independent."""
     d, p = xy.shape
+    # Relative to their prior, the slopes are the same before and after `_rescale`.
+    before = np.empty((d, p))
+    put(before[1:], times(invert_lower(root_of(state.loading_covariance)), state.slopes[1:]))
+    for j in range(p):
+        before[0, j] = state.slopes[0, j] / shape.mean_scale
     spectrum = times(transposed(prior), times(xx, prior))
     turn = _eigen(spectrum)
     basis = times(turn, transposed(prior))
-    signal, white = times(basis, xy), times(turn, normals(d, p, rng))
+    signal, white, before = times(basis, xy), times(turn, normals(d, p, rng)), times(turn, before)
     for f in range(d):
         worth = max(spectrum[f, f], 0.0)
         for at in range(shape.bounds[-1], p):
             j = shape.columns[at]
             precision = worth / state.variances[j] + 1
-            white[f, j] = (signal[f, j] / state.variances[j] + math.sqrt(precision) * white[f, j]) / precision
+            middle, sd = signal[f, j] / state.variances[j] / precision, math.sqrt((1 - _OVERSHOOT**2) / precision)
+            white[f, j] = middle + _OVERSHOOT * (middle - before[f, j]) + sd * white[f, j]
         for b in range(len(shape.bounds) - 1):
             own = shape.columns[shape.bounds[b] : shape.bounds[b + 1]]
             matrix, shift = np.empty((len(own), len(own))), np.zeros((1, len(own)))

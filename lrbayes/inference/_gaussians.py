@@ -9,13 +9,9 @@ import numpy as np
 from lrbayes._types import Array, Rng
 from lrbayes.inference import _kernels, _small
 from lrbayes.inference._linalg import cholesky, invert, invert_lower
+from lrbayes.inference._normals import standard_normals
 
 _NO_VECTOR, _NO_MATRIX = np.empty(0), np.empty((0, 0))
-
-
-def _normals(size: int, rng: Rng) -> Array:
-    # Numba's sampler is several times faster than NumPy's, but handing it the generator takes as long as 2,000 draws.
-    return _small.normals(1, size, rng)[0] if size > 2000 else rng.standard_normal(size)
 
 
 class Holes(NamedTuple):
@@ -171,7 +167,7 @@ class Dense(Gaussians):
         return offset[labels], slopes, precision
 
     def _run(self, values: Array, holes: Holes, spans: Array, logp: Array, filled: Array, rng: Rng | None) -> Array:
-        task, normals = (_kernels.DRAW, _normals(holes.total, rng)) if rng else (_kernels.DENSITY, _NO_VECTOR)
+        task, normals = (_kernels.DRAW, standard_normals(holes.total, rng)) if rng else (_kernels.DENSITY, _NO_VECTOR)
         _kernels.condition_dense(
             values, holes.order, spans, holes.most, self.mean, *self.inverse(),
             task, normals, _NO_VECTOR, logp, filled, _NO_MATRIX,
@@ -240,7 +236,7 @@ class LowRank(Gaussians):
     def _run(self, values: Array, holes: Holes, spans: Array, logp: Array, filled: Array, rng: Rng | None) -> Array:
         loadings, noise = self.as_factors()
         size = holes.total + len(values) * loadings.shape[-1]
-        task, normals = (_kernels.DRAW, _normals(size, rng)) if rng else (_kernels.DENSITY, _NO_VECTOR)
+        task, normals = (_kernels.DRAW, standard_normals(size, rng)) if rng else (_kernels.DENSITY, _NO_VECTOR)
         scores = np.empty((len(filled), loadings.shape[-1]))
         _kernels.condition_low_rank(
             values, holes.order, spans, self.mean, loadings, noise, task, normals, logp, filled, scores, _NO_MATRIX

@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import ModelError, check_integer, check_number
+from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
 from lrbayes.data._codecs import Numbers
 from lrbayes.data._containers import as_table
 from lrbayes.data._encoding import void_cells
+from lrbayes.inference._convergence import rhat_and_ess
 from lrbayes.models._specs import Model
 from lrbayes.results import _embedding, _labels
+from lrbayes.results._diagnostics import Diagnostics
 from lrbayes.results._posterior import Posterior, Subject, labels_index
 
-_COMFORTABLE_NUMBERS = 2.5e7
+_COMFORTABLE_NUMBERS, _MOST_RHAT_OF_LOADINGS = 2.5e7, 1.1
 
 
 class LatentViews:
     model: Model
     rank: int | None
+    diagnostics: Diagnostics
     _posterior: Posterior
     _subject: Subject
     _schedule: dict[str, int]
@@ -51,7 +54,8 @@ class LatentViews:
         """The loadings, rotated so that all draws agree, along principal axes in falling order.
 
         In PCCA and GPCCA the full noise can stand in for part of the loadings, so only their products
-        across blocks are identified by the data; the rest reflects the prior.
+        across blocks are identified by the data; the rest reflects the prior. Loadings can mix far more
+        slowly than the covariance, on which the fit is judged; a warning says when they have.
 
         Parameters
         ----------
@@ -68,6 +72,14 @@ class LatentViews:
         (6, 2)
         """
         loadings, encoding = _embedding.standard_loadings(self._posterior), self._posterior.encoding
+        slow = np.flatnonzero(rhat_and_ess((loadings**2).sum(-1))[0] > _MOST_RHAT_OF_LOADINGS)
+        if len(slow) and self.diagnostics.converged:
+            warn(
+                f"The loadings of {listing(encoding.latent_labels[at] for at in slow)} have not mixed, so their "
+                "intervals may be too narrow: the data say little about what is factor and what is noise. "
+                f"Imputations are not affected. Lower the rank, or refit with thin={10 * self._schedule['thin']}.",
+                ConvergenceWarning,
+            )
         units = np.array([codec.scale.spread if isinstance(codec, Numbers) else 1.0 for codec in encoding.owners])
         if standardized:
             units = 1 / np.sqrt(encoding.variances or np.ones(len(units)))
