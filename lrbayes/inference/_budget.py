@@ -23,6 +23,7 @@ class Cost(NamedTuple):
 
     compiled: float
     interpreted: float
+    queueing: float  # what threads lose in waiting for the interpreter, as a multiple of its time
 
     @property
     def total(self) -> float:
@@ -30,8 +31,8 @@ class Cost(NamedTuple):
 
     @property
     def parallel(self) -> bool:
-        """Whether threads gain more than they lose in queueing for the interpreter."""
-        return self.compiled > 0.6 * self.interpreted
+        """Whether threads gain more than they lose."""
+        return self.compiled > self.queueing * self.interpreted
 
 
 def sweep_cost(layout: Layout, rows: Rows, n_rows: int) -> Cost:
@@ -46,7 +47,8 @@ def sweep_cost(layout: Layout, rows: Rows, n_rows: int) -> Cost:
     matrices = dense * (0.1 * p**3 + 30 * p**2) * (k if layout.family == "full" else 1)
     steps = 200 + 100 * len(layout.blocks) + 10 * k + 300 * len(layout.self_masks)
     steps += (k > 1) * (450 if layout.family == "low_rank" else 150)
-    return Cost(1e-9 * (n_rows * row + matrices), 1e-6 * steps)
+    # Self-masking is many short NumPy calls, each of which hands the interpreter over.
+    return Cost(1e-9 * (n_rows * row + matrices), 1e-6 * steps, 3.0 if layout.self_masks else 0.6)
 
 
 def _bytes_per_draw(joint: Joint) -> int:
