@@ -40,11 +40,14 @@ def _skewed(seed: int) -> list[dict[str, Any]]:
     data = lb.ampute(
         complete.assign(x0=np.exp(0.6 * complete["x0"])), "mar", 0.3, seed, on="x1", columns="x0", slope=0.5
     )
-    logged = lb.MultivariateNormal(missingness=lb.SelfMasking("x0"), columns={"x0": lb.Positive("log")})
+    mechanism, logged = lb.SelfMasking("x0", depends_on="x1"), {"x0": lb.Positive("log")}
     models = {
-        "missing at random": lb.MultivariateNormal(),
-        "learned slope": _LEARNED,
-        "learned slope, log link": logged,
+        "missing at random, log link": lb.MultivariateNormal(columns=logged),
+        "learned slope, log link": lb.MultivariateNormal(missingness=mechanism, columns=logged),
+        "learned slope, Gaussian": lb.MultivariateNormal(missingness=mechanism),
+        "learned slope, log link, cause left out": lb.MultivariateNormal(
+            missingness=lb.SelfMasking("x0"), columns=logged
+        ),
     }
     return [{"model": name} | _line(model, data, np.exp(0.18), seed) for name, model in models.items()]
 
@@ -68,7 +71,7 @@ def _clusters(seed: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     args = common.options(__doc__, repetitions=300).parse_args()
-    few = max(args.repetitions // 15, 2)
+    few = max(args.repetitions // 6, 2)
     for name, function, count in (
         ("self-masking", _true_mechanism, args.repetitions),
         ("skew", _skewed, few),
