@@ -87,7 +87,7 @@ def curves(table: pd.DataFrame, down: str | None, across: str, x: str, y: str, b
 
     rows, columns = table[down].unique() if down else [None], table[across].unique()
     figure = Figure((2.7 * len(columns) + 2.2, 2.3 * len(rows) + 1), layout="constrained")
-    axes = figure.subplots(len(rows), len(columns), sharex=True, sharey=bool(down), squeeze=False)
+    axes = figure.subplots(len(rows), len(columns), sharex=True, sharey=True, squeeze=False)
     for (i, j), ax in np.ndenumerate(axes):
         own = table[(table[across] == columns[j]) & (table[down] == rows[i] if down else True)]
         for at, series in enumerate(table[by].unique()):
