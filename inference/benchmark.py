@@ -16,6 +16,7 @@ import pandas as pd
 import lrbayes as lb
 from inference import common, peers, scaling, warm_up
 from inference.scaling import SHORT, best_of, twenty
+from lrbayes.inference._convergence import rhat_and_ess
 
 Workloads = Callable[[str], Any]
 
@@ -32,8 +33,9 @@ def _mixing(model: Any, data: pd.DataFrame, fit: Any) -> str:
         short.std((0, 1)) / long.std((0, 1)),
     )
     return (
-        f"least ESS {fit.diagnostics.min_ess:.0f} for 20 tables; beside a long run, the means and covariances are off "
-        f"by {gap.mean():.2f} posterior sd on average ({gap.max():.2f} at most), with {spread.mean():.2f} of its spread"
+        f"the median ESS is {np.median(rhat_and_ess(short)[1]):.0f} and the least {fit.diagnostics.min_ess:.0f}; "
+        f"beside a long run, the means and covariances are off by {gap.mean():.2f} posterior sd on average "
+        f"({gap.max():.2f} at most), with {spread.mean():.2f} of its spread"
     )
 
 
