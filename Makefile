@@ -19,7 +19,7 @@ kernels: $(VENV)/.test
 	$(RUN) -m inference.warm_up
 
 test: kernels
-	$(RUN) -m pytest -q -n 2 $(TESTS)
+	$(RUN) -m pytest -q -n 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .

@@ -99,7 +99,8 @@ def _log_likelihood_at(model: Any, coefficients: Array) -> float:
     constant = 1.0 * (np.ptp(model.exog, axis=0) == 0)
     if not constant.any():
         return model.loglike(coefficients)
-    step = 1e-3 * np.std(model.exog @ coefficients) or 1e-3
+    # The first step must be large enough to change the likelihood, even if only the intercept is left.
+    step = 1e-3 * max(np.abs(model.exog @ coefficients).mean(), min(np.std(model.endog), 1.0)) or 1e-3
     return -minimize_scalar(lambda shift: -model.loglike(coefficients + shift * constant), (0, step)).fun
 
 
