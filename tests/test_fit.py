@@ -62,7 +62,7 @@ def test_defaults_converge_and_arviz_agrees(fit):
 
 
 def test_a_short_run_warns_and_says_what_to_do():
-    with pytest.warns(lb.ConvergenceWarning, match=r"ESS is \d+ for .*draws="):
+    with pytest.warns(lb.ConvergenceWarning, match=r"ESS is \d+ for (the |a filled cell).*draws="):
         assert not lb.fit(lb.PPCA(1), DATA, draws=30, random_seed=0).diagnostics.converged
 
 

@@ -55,7 +55,7 @@ class LatentViews:
 
         In PCCA and GPCCA the full noise can stand in for part of the loadings, so only their products
         across blocks are identified by the data; the rest reflects the prior. Loadings can mix far more
-        slowly than the covariance, on which the fit is judged; a warning says when they have.
+        slowly than the covariance, on which the fit is judged; a warning says if they have not mixed.
 
         Parameters
         ----------
