@@ -12,6 +12,7 @@ from lrbayes._progress import Progress
 from lrbayes._random import as_seed
 from lrbayes._types import Label, Seed
 from lrbayes.data._containers import as_table, is_dask
+from lrbayes.data._dtypes import dtypes_for_declared_levels
 from lrbayes.data._encoding import void_cells
 from lrbayes.data._rows import Rows
 from lrbayes.inference import _budget, _drivers, _nuts, _selection
@@ -65,6 +66,7 @@ def prepare(
 ) -> Problem:
     """Bind the model to the table, and choose the rank if it is open."""
     design = bind(model, subject.table, exclude, subject.void, first_levels)
+    subject.table.wider = dtypes_for_declared_levels(design.encoding, subject.table.frame)
     passed = [label for label, reason in design.encoding.passed if reason != "excluded"]
     notes = (f"Passed through untouched: {listing(passed)}.",) if passed else ()
     return with_rank(Problem.of(design, subject, notes), progress)

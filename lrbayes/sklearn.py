@@ -29,7 +29,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     method : str
         As for `lb.fit`. "auto" is "map", or "gibbs" if there are categories.
     sample_posterior : bool
-        Whether to fill with a random draw rather than with the posterior mean.
+        Whether to fill with a random draw rather than with the posterior mean. Each batch has its own noise, which
+        follows from its cells and its index: the same batch is always filled alike.
     draws : int, optional
     random_state : int, RandomState or Generator, optional
 

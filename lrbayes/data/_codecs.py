@@ -26,6 +26,16 @@ class Latent(NamedTuple):
     levels: Array = -1
 
 
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """New rows may bring a numeric column as booleans, or as a category of numbers."""
+    if column.dtype.kind in "fiu":
+        return column
+    cells = column.astype(object)
+    if pd.api.types.infer_dtype(cells.dropna()) == "boolean":
+        return cells.astype("boolean").astype("Float64")
+    return cells if holds_numbers(cells) else column
+
+
 @dataclass(frozen=True)
 class Numbers:
     """A numeric column. Its codes are its values."""
@@ -53,7 +63,7 @@ class Numbers:
         return "; ".join([words, *spikes, *["whole numbers"] * bool(scale.step)])
 
     def codes(self, column: pd.Series) -> Array:
-        return as_floats(column)
+        return as_floats(_as_numbers(column))
 
     def encode(self, x: Array, applies: Array) -> list[Latent]:
         kind, scale = self.kind, self.scale
@@ -114,6 +124,9 @@ class Levels:
     def codes(self, column: pd.Series) -> Array:
         found, distinct = pd.factorize(column)
         position = {level: float(at) for at, level in enumerate(self.levels)}
+        if isinstance(column.dtype, pd.StringDtype) and all(isinstance(level, bool) for level in self.levels):
+            # Dask turns booleans with holes into text.
+            position |= {str(level): at for level, at in position.items()}
         if unseen := [level for level in distinct if level not in position and level == level]:
             raise DataError(
                 f"Column {self.label!r} holds {listing(unseen)}, but the model knows only {listing(self.levels)}. "

@@ -28,9 +28,26 @@ def with_cells(column: pd.Series, rows: Array, values: Array) -> Any:
         values = np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0)).astype(limits.dtype)
     if isinstance(dtype, pd.SparseDtype):
         return with_cells(column.sparse.to_dense(), rows, values).astype(dtype)
+    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
+        # pandas cannot set the cells of an Arrow dictionary.
+        cells = np.array(column.tolist(), object)
+        cells[rows] = values
+        return pd.Series(pd.array(cells, dtype=dtype), column.index, copy=False)
     array = column.array.copy()
     array[rows] = pd.array(values, dtype=dtype)
     return pd.Series(array, column.index, copy=False)
+
+
+def converted(column: pd.Series, dtype: object) -> pd.Series:
+    """A copy of the column in another dtype, which can hold its observed cells."""
+    if not column.count():
+        return pd.Series(index=column.index, dtype=dtype, name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.set_categories(dtype.categories, dtype.ordered)
+    if isinstance(column.dtype, pd.StringDtype) and dtype == "boolean":
+        column = column.map({"True": True, "False": False})
+    cells = np.where(column.isna(), np.nan, np.fromiter(column.tolist(), object))
+    return pd.Series(cells, column.index, dtype, column.name)
 
 
 class Table:
@@ -44,17 +61,23 @@ class Table:
             raise DataError(f"The table is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns.")
         self.frame = frame
         self.blocks: dict[Label, list[Label]] | None = None
+        # The dtypes that columns take when they are filled, where their own cannot hold the values.
+        self.wider: Mapping[Label, object] = {}
 
     def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
         """Put a frame like ours, in which only the columns `changed` are edited or new, into the container."""
         return frame
 
     def conform(self, other: "Table") -> "Table":
-        """Check that new rows, whose columns are found by label, can be read like ours."""
-        if type(other) is ArrayTable and other.frame.shape[1] != self.frame.shape[1]:
+        """Make new rows readable like ours: their columns are found by label, or an array's by position."""
+        if type(other) is not ArrayTable:
+            return other
+        if other.frame.shape[1] != self.frame.shape[1]:
             raise DataError(
-                f"The array has {other.frame.shape[1]} columns, and the fitted table {self.frame.shape[1]}."
+                f"The array has {other.frame.shape[1]} columns, and the fitted table {self.frame.shape[1]}. "
+                "Give all of them in the fitted order, or pass a frame."
             )
+        other.frame = other.frame.set_axis(self.frame.columns, axis=1)
         return other
 
     @cached_property
@@ -66,7 +89,11 @@ class Table:
     def filled(self, rows: Mapping[Label, Array], values: Mapping[Label, Array]) -> pd.DataFrame:
         """A frame of its own, with the given cells of each column replaced."""
         frame = self.frame
-        if self._positions:
+        if self.wider:
+            frame = frame.copy(deep=False)
+            for label, dtype in self.wider.items():
+                frame[label] = converted(frame[label], dtype)
+        elif self._positions:
             # Replacing the columns one by one takes longer than fitting a wide frame.
             array = np.asfortranarray(frame.to_numpy(copy=True))
             for label in values:
@@ -96,6 +123,9 @@ class ArrayTable(Table):
 
     def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
         dtype = self.dtype if frame.dtypes.equals(self.frame.dtypes) else None
+        if self.dtype.kind == "U" and dtype is not None:
+            # A level may be longer than any text that the array holds.
+            dtype = np.dtype(str)
         if not self.masked:
             return frame.to_numpy(dtype, copy=True)
         mask = frame.isna().to_numpy(copy=True)
@@ -151,9 +181,24 @@ class NarwhalsTable(Table):
             plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub" and not column.hasnans
             values = column.to_numpy() if plain else column.astype(object).where(column.notna(), None).tolist()
             series = nw.new_series(name, values, backend=self.native.implementation)
-            kept = name in schema and (column.dtype == self.frame[name].dtype)
-            columns.append(series.cast(schema[name]) if kept else series)
+            dtype = self._native_dtype(name, column.dtype) if name in schema else None
+            columns.append(series if dtype is None else series.cast(dtype))
         return self.native.with_columns(*columns).to_native()
+
+    def _native_dtype(self, name: str, dtype: object) -> Any:
+        """The container's dtype for one of its columns that has `dtype` in pandas; None leaves it to the values."""
+        import narwhals as nw
+
+        native = self.native.schema[name]
+        if native == nw.Unknown:
+            return None
+        if dtype == self.frame[name].dtype:
+            return native
+        if not isinstance(dtype, pd.CategoricalDtype) or not all(isinstance(one, str) for one in dtype.categories):
+            return None
+        if native == nw.Enum:
+            return nw.Enum(dtype.categories)
+        return native if native == nw.Categorical else None
 
 
 class BlocksTable(Table):

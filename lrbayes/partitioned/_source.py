@@ -11,6 +11,7 @@ from lrbayes._types import Rng
 from lrbayes.inference._joint import Totals
 from lrbayes.inference._shards import Shards, add_up, streams
 from lrbayes.models._design import Design
+from lrbayes.partitioned._pieces import Sealed, shipped
 from lrbayes.partitioned._survey import in_a_tree
 
 
@@ -27,26 +28,16 @@ def _add(*parts: Totals | None) -> Totals | None:
     return add_up(present) if (present := [part for part in parts if part]) else None
 
 
-class _Sealed:
-    """Dask would search arguments for tasks, and rebuild dataclasses and named tuples, but leaves this alone."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __call__(self) -> Any:
-        return self.value
-
-
 class Partitions:
     """A pass keeps no state and carries its own seed, so Dask can redo a lost worker's share with the same result."""
 
     whole = None
 
     def __init__(self, partitions: list[Any], design: Design, n_rows: int, scheduler: Any) -> None:
-        self.n_rows, self.scheduler, sealed = n_rows, scheduler, dask.delayed(_Sealed(design))()
+        self.n_rows, self.scheduler, sealed = n_rows, scheduler, shipped(design)
         self.parts = dask.persist(*(dask.delayed(_encode)(part, sealed) for part in partitions), scheduler=scheduler)
 
     def total(self, function: Callable[..., Totals], *args: Any, rng: Rng | None = None) -> Totals:
-        call, own = _Sealed((function, *args)), streams(rng, len(self.parts))
+        call, own = Sealed((function, *args)), streams(rng, len(self.parts))
         each = [dask.delayed(_total)(part, call, stream) for part, stream in zip(self.parts, own, strict=True)]
         return in_a_tree(_add, each).compute(scheduler=self.scheduler, optimize_graph=False)

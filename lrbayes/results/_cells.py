@@ -121,7 +121,7 @@ class Drawn(Sequence[Cells]):
     def __getitem__(self, table: Any) -> Any:
         params, parts = self.posterior.at(self.indices[table]), []
         for targets in self._each():
-            rng = np.random.default_rng([self.seed, 5, table, targets.start])
+            rng = np.random.default_rng([self.seed, 5, table, targets.start, *self.subject.batch])
             parts.append(targets.decode(next(targets.latents(params, rng)), params, self.shifts))
         codecs = self.posterior.encoding.by_label
         return {label: codecs[label].values(codes) for label, codes in _join(parts, codecs).items()}

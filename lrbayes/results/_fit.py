@@ -1,6 +1,7 @@
 """The result of `lb.fit`, whatever the method."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from lrbayes._random import as_seed
 from lrbayes._types import Seed
 from lrbayes.data._codecs import Numbers
 from lrbayes.data._containers import as_labels, is_dask, require_columns
+from lrbayes.data._fingerprint import fingerprint
 from lrbayes.inference._budget import check_size
 from lrbayes.models._specs import Model
 from lrbayes.results import _cells, _likelihood, _moments, _summary
@@ -186,7 +188,7 @@ class Fit(LatentViews, Displayed):
         if (partitions := self._lazy(data, not_applicable)) is not None:
             from lrbayes.partitioned._imputations import lazy_best
 
-            return lazy_best(self._posterior, partitions)
+            return lazy_best(self, partitions)
         return _cells.best_table(self._posterior, self._rows(data, not_applicable))
 
     def imputations(
@@ -200,7 +202,8 @@ class Fit(LatentViews, Displayed):
             The number of tables, at most the number of draws.
         data : table of shape (rows, columns), optional
         random_seed : int or Generator, optional
-            By default the fit's own seed, so that the same fit gives the same tables.
+            By default the fit's own seed, so that the same fit gives the same tables. Under one seed, all
+            batches of new rows share each table's parameter draw, and each has its own noise.
         not_applicable : optional
             Cells of `data` that stay empty, as for `fit`.
 
@@ -231,7 +234,18 @@ class Fit(LatentViews, Displayed):
             from lrbayes.partitioned._imputations import LazyImputations
 
             return LazyImputations.of(self, partitions, m, self._seed(random_seed))
-        return from_fit(self, self._rows(data, not_applicable), m, self._seed(random_seed))
+        return from_fit(self, self._as_batch(self._rows(data, not_applicable)), m, self._seed(random_seed))
+
+    def _as_batch(self, subject: Subject) -> Subject:
+        """Mark rows other than the fitted ones, which would otherwise all share one stream of noise."""
+        if subject.table is self._subject.table:
+            return subject
+        own = fingerprint(self._posterior.encoding, subject.table.frame)
+        return subject if own == self._fingerprint else replace(subject, batch=(own,))
+
+    @cached_property
+    def _fingerprint(self) -> int:
+        return fingerprint(self._posterior.encoding, self._subject.table.frame)
 
     def intervals(self, prob: float = 0.9, data: Any = None, *, not_applicable: Any = None) -> pd.DataFrame:
         """The posterior of every missing numeric cell. Under a point estimate, the parameters count as known.

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
+from lrbayes._types import Label
 from lrbayes.data._codecs import Numbers
 from lrbayes.data._containers import as_table
+from lrbayes.data._dtypes import FittedColumn, fitted_columns, wider_dtypes
 from lrbayes.data._encoding import void_cells
 from lrbayes.inference._convergence import rhat_and_ess
 from lrbayes.models._specs import Model
@@ -37,8 +39,15 @@ class LatentViews:
             self._require_rows("This method", "Pass the rows that you want as data=")
         if data is None and not_applicable is None:
             return self._subject
-        table = self._subject.table if data is None else self._subject.table.conform(as_table(data))
+        table = self._subject.table
+        if data is not None:
+            table = table.conform(as_table(data))
+            table.wider = wider_dtypes(self._fitted_columns, table.frame)
         return Subject(table, void_cells(table.frame, not_applicable))
+
+    @cached_property
+    def _fitted_columns(self) -> dict[Label, FittedColumn]:
+        return fitted_columns(self._posterior.encoding, self._subject.table.frame)
 
     def _array(self, values: Any, name: str, **coords: Any) -> Any:
         import xarray as xr

@@ -21,6 +21,7 @@ class Subject:
     table: Table
     void: Mapping[Label, Array] = field(default_factory=dict)
     subgroups: Mapping[Label, Array] = field(default_factory=dict)  # see `Design.encode`
+    batch: tuple[int, ...] = ()  # joins the seed of new rows, so that each batch has its own noise
 
     def __len__(self) -> int:
         return len(self.table.frame)

@@ -1,0 +1,45 @@
+"""A Dask frame as a fixed list of partitions, which Dask's optimiser can neither renumber nor merge."""
+
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import dask
+import dask.dataframe as dd
+import pandas as pd
+from dask.delayed import Delayed
+
+Value = TypeVar("Value")
+
+
+class Sealed(Generic[Value]):
+    """Dask would search arguments for tasks, and rebuild dataclasses and named tuples, but leaves this alone."""
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+
+    def __call__(self) -> Value:
+        return self.value
+
+
+def shipped(value: object) -> Delayed:
+    """A task that gives `value`, so that the graph holds it once however many tasks use it."""
+    return dask.delayed(Sealed(value))()
+
+
+class Pieces(NamedTuple):
+    """The partitions of a frame, each a task of its own."""
+
+    parts: Sequence[Delayed]
+    meta: pd.DataFrame  # no rows, and the columns and dtypes of every part
+    divisions: tuple[object, ...]  # the labels at which the parts begin and end, or None for each
+
+    @classmethod
+    def of(cls, frame: dd.DataFrame) -> "Pieces":
+        """Fix the frame's partitions. Optimising may merge them, so that comes first."""
+        optimised = frame.optimize()
+        return cls(optimised.to_delayed(), frame._meta, optimised.divisions)
+
+    def frame(self) -> dd.DataFrame:
+        """The Dask frame. Whatever is selected from it is selected from the finished parts."""
+        with dask.config.set({"dataframe.convert-string": False}):
+            return dd.from_delayed(list(self.parts), self.meta, self.divisions, verify_meta=False)
