@@ -14,6 +14,7 @@ from lrbayes.data._codecs import Codec, Constant, Numbers, fit_codec
 from lrbayes.data._containers import require_columns
 from lrbayes.data._detect import detect
 from lrbayes.data._kinds import Kind
+from lrbayes.data._missing_codes import warn_of_missing_codes
 from lrbayes.data._rows import Rows
 
 
@@ -96,6 +97,7 @@ def fit_encoding(
     named: Mapping[Label, Kind | str] = kinds if isinstance(kinds, Mapping) else {}
     require_columns(exclude, frame.columns, "exclude")
     require_columns(named, frame.columns, "columns")
+    warn_of_missing_codes(frame, exclude)
     codecs, passed, excluded = [], [], set(exclude)
     for label, column in frame.items():
         kind = "excluded" if label in excluded else named.get(label, "auto" if kinds == "auto" else "dtype")
