@@ -31,7 +31,7 @@ _HOMES = {
     "models._specs": [
         "DPMixture", "FactorAnalysis", "GaussianMixture", "GPCCA", "Model", "MultivariateNormal", "PCCA", "PPCA",
     ],
-    "data._reading": ["read_table"],
+    "_io.reading": ["read_table"],
     "storage._netcdf": ["load"],
     "results._diagnostics": ["Diagnostics"],
     "results._fit": ["Fit"],

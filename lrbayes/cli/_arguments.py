@@ -1,102 +1,169 @@
-"""The command's options. This loads nothing heavy, so that --help is quick."""
+"""The command's flags. This loads nothing heavy, so that --help is quick."""
 
 import argparse
 import re
-from typing import Any, NoReturn
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 from lrbayes import __version__
+from lrbayes._display import printable
 
 MODELS = {
-    "ppca": "PPCA", "fa": "FactorAnalysis", "pcca": "PCCA", "gpcca": "GPCCA", "normal": "MultivariateNormal",
-    "mixture": "GaussianMixture", "dp": "DPMixture",
-}  # fmt: skip
+    "ppca": "PPCA",
+    "fa": "FactorAnalysis",
+    "pcca": "PCCA",
+    "gpcca": "GPCCA",
+    "normal": "MultivariateNormal",
+    "mixture": "GaussianMixture",
+    "dp": "DPMixture",
+}
+USUAL_M = 20
+
+
+class _Command(NamedTuple):
+    """A subcommand, as the parser knows it."""
+
+    name: str
+    add_flags: Callable[[argparse.ArgumentParser], None]
+    purpose: str
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+    """Gives errors of one line, and takes no abbreviations, which a new flag could make ambiguous."""
+
+    def __init__(self, prog: str, description: str, **defaults: object) -> None:
+        # Newer Pythons pass a subcommand's parser further options, such as color, whose defaults suit us.
+        super().__init__(prog=prog, description=description, allow_abbrev=False)
         # So that "--deltas -10,0,10" is a value and not an unknown option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"lrbayes: error: {message}; see {self.prog} --help\n")
+        self.exit(2, f"lrbayes: error: {printable(message)}; see {self.prog} --help\n")
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, such as -1,0,1") from None
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command."""
+    top = _Parser("lrbayes", "Bayesian multiple imputation for tables with holes.")
+    top.add_argument("--version", action="version", version=f"lrbayes {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_flags, purpose in _COMMANDS:
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        _add_input(command)
+        add_flags(command)
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return top
 
 
-def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
-    command = commands.add_parser(name, help=purpose, description=purpose)
-    command.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS, Stata or SAS; - is standard input"
-    )
+# The subcommands
+
+
+def _impute(command: argparse.ArgumentParser) -> None:
+    """The flags of ``lrbayes impute``."""
+    _add_run(command, "where to write them")
+    _add_model(command)
+    command.add_argument("--save", metavar="FIT.nc", help="also save the fit")
+    command.add_argument("--report", metavar="PAGE.html", help="also write the fit's report")
+
+
+def _inspect(command: argparse.ArgumentParser) -> None:
+    """``lrbayes inspect`` has only the flags for reading."""
+
+
+def _pool(command: argparse.ArgumentParser) -> None:
+    """The flags of ``lrbayes pool``."""
+    _add_analysis(command)
+    _add_run(command, "where to write the pooled table")
+    _add_model(command)
+
+
+def _sensitivity(command: argparse.ArgumentParser) -> None:
+    """The flags of ``lrbayes sensitivity``."""
+    _add_analysis(command)
+    command.add_argument("--column", action="append", required=True, metavar="A,B", help="whose holes are in doubt")
+    grid = command.add_mutually_exclusive_group()
+    add_numbers = partial(grid.add_argument, type=_numbers, nargs="+", action="extend", metavar="X,Y")
+    add_numbers("--slopes", help="of a selection model (-2 to 2)")
+    add_numbers("--deltas", help="added to the imputations")
+    command.add_argument("--level", help="for a column with unordered levels")
+    command.add_argument("--where", metavar="EXPRESSION", help='the subgroup, such as "arm == 1"')
+    command.add_argument("--plot", metavar="PLOT.png", help="also draw the result")
+    _add_run(command, "where to write the table")
+    _add_model(command)
+
+
+# Each runs as the module of its name in `_commands`.
+_COMMANDS = (
+    _Command("impute", _impute, "Write imputations in mice's long form; .imp 0 is the table as it came."),
+    _Command("inspect", _inspect, "Show the columns' kinds, the patterns of holes and Little's test."),
+    _Command("pool", _pool, "Pool a regression over the imputations that a file holds, or impute the file first."),
+    _Command("sensitivity", _sensitivity, "Repeat a regression as a column's holes grow informative."),
+)
+
+
+# Groups of flags that subcommands share
+
+
+def _add_input(command: argparse.ArgumentParser) -> None:
+    """The file, and how to read it."""
+    formats = "CSV, TSV, Excel, Parquet, SPSS, Stata or SAS; - is standard input"
+    command.add_argument("file", metavar="FILE", help=formats)
     command.add_argument("--exclude", action="append", default=[], metavar="A,B", help="columns to pass through")
     reading = command.add_argument_group("reading (all recognised by default)")
-    for flag in ("--sep", "--decimal", "--encoding", "--sheet"):
-        reading.add_argument(flag)
+    reading.add_argument("--sep", help="the separator of a text file: one character, or tab")
+    reading.add_argument("--decimal", help="the decimal mark: . or ,")
+    reading.add_argument("--encoding", help="such as cp1251")
+    reading.add_argument("--sheet", help="the name of a workbook's sheet")
     reading.add_argument("--header", type=int, metavar="LINE", help="the line of names, from 1; 0 if there is none")
-    reading.add_argument("--na-values", action="append", default=[], metavar="X,Y", help="further spellings of a hole")
-    return command
+    codes = "further codes for a hole, in all columns or in one; repeat it"
+    reading.add_argument("--na-values", action="append", default=[], metavar="[COLUMN=]X,Y", help=codes)
 
 
-def _modelling(command: argparse.ArgumentParser, output: str) -> None:
-    command.add_argument("-m", type=int, default=20, help="how many imputations (20)")
-    command.add_argument("--seed", type=int)
-    command.add_argument(
-        "-o", "--output", metavar="OUT", help=f"{output}: .csv, .tsv, .xlsx, .parquet, or - for standard output"
-    )
+def _add_run(command: argparse.ArgumentParser, output: str) -> None:
+    """How many tables to draw, and where the result goes."""
+    command.add_argument("-m", type=int, help=f"how many imputations ({USUAL_M})")
+    command.add_argument("--seed", type=int, help="makes the result repeatable")
+    endings = ".csv, .tsv, .xlsx, .parquet, or - for standard output"
+    command.add_argument("-o", "--output", metavar="OUT", help=f"{output}: {endings}")
     command.add_argument("-q", "--quiet", action="store_true", help="no progress on standard error")
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    """The imputation model, and its sampler."""
     model = command.add_argument_group("model (chosen for you by default)")
+    add_repeated = partial(model.add_argument, action="append", default=[])
+    kinds = "continuous, positive, count, binary, nominal, ordinal[:LOW,..,HIGH], bounded:LO,HI or censored:LO[,HI]"
     model.add_argument("--model", type=str.lower, choices=["auto", *MODELS], default="auto")
-    model.add_argument("--rank", type=lambda text: int(text) if text.isdigit() else text, help="a number, or auto")
+    model.add_argument("--rank", type=_rank, help="a number, or auto")
     model.add_argument("--clusters", type=int, help="their number; for dp, the most")
     model.add_argument("--covariance", choices=["full", "tied", "diag"])
-    model.add_argument("--block", action="append", default=[], metavar="NAME=A,B", help="for pcca and gpcca; repeat it")
-    model.add_argument(
-        "--kind", action="append", default=[], metavar="COLUMN=KIND",
-        help="continuous, positive, count, binary, nominal, ordinal[:LOW,..,HIGH], bounded:LO,HI or censored:LO[,HI]",
-    )  # fmt: skip
+    add_repeated("--block", metavar="NAME=A,B", help="for pcca and gpcca; repeat it")
+    add_repeated("--kind", metavar="COLUMN=KIND", help=kinds)
     model.add_argument("--auto-kinds", action="store_true", help="with --model: read the other kinds from the values")
-    model.add_argument("--self-masking", action="append", default=[], metavar="COLUMN[=SLOPE]")
+    add_repeated("--self-masking", metavar="COLUMN[=SLOPE]")
     model.add_argument("--cluster-masking", choices=["cluster", "column", "block"])
     model.add_argument("--method", choices=["gibbs", "bootstrap", "nuts"])
     for flag in ("--draws", "--tune", "--thin", "--chains", "--cores"):
         model.add_argument(flag, type=int)
 
 
-def _analysis(command: argparse.ArgumentParser) -> None:
+def _add_analysis(command: argparse.ArgumentParser) -> None:
+    """The regression to run on each completed table."""
     command.add_argument("--formula", required=True, help='such as "y ~ x + `body mass`"')
-    command.add_argument("--family", choices=["gaussian", "binomial", "poisson", "gamma"])
+    command.add_argument("--family", type=str.lower, choices=["gaussian", "binomial", "poisson", "gamma"])
 
 
-def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="lrbayes", description="Bayesian multiple imputation for tables with holes.")
-    top.add_argument("--version", action="version", version=f"lrbayes {__version__}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+# Values
 
-    impute = _command(commands, "impute", "Write imputations in mice's long form; .imp 0 is the table as it came.")
-    _modelling(impute, "where to write them")
-    impute.add_argument("--save", metavar="FIT.nc", help="also save the fit")
-    impute.add_argument("--report", metavar="PAGE.html", help="also write the fit's report")
 
-    _command(commands, "inspect", "Show the columns' kinds, the patterns of holes and Little's test.")
+def _numbers(text: str) -> list[float]:
+    """Numbers between commas."""
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, such as -1,0,1") from None
 
-    pool = _command(commands, "pool", "Pool a regression over a file in long form, or impute the file first.")
-    _analysis(pool)
-    _modelling(pool, "where to write the pooled table")
 
-    sensitivity = _command(commands, "sensitivity", "Repeat a regression as a column's holes grow informative.")
-    _analysis(sensitivity)
-    sensitivity.add_argument("--column", action="append", required=True, metavar="A,B")
-    grid = sensitivity.add_mutually_exclusive_group()
-    grid.add_argument("--slopes", type=_numbers, nargs="+", metavar="X,Y", help="of a selection model (-2 to 2)")
-    grid.add_argument("--deltas", type=_numbers, nargs="+", metavar="X,Y", help="added to the imputations")
-    sensitivity.add_argument("--level", help="for a column with unordered levels")
-    sensitivity.add_argument("--where", metavar="EXPRESSION", help='the subgroup, such as "arm == 1"')
-    sensitivity.add_argument("--plot", metavar="PLOT.png")
-    _modelling(sensitivity, "where to write the table")
-    return top
+def _rank(text: str) -> int | str:
+    """A number, or a word for the model to judge."""
+    return int(text) if text.isdecimal() else text

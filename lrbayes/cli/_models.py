@@ -1,72 +1,169 @@
-"""From the command's options to a model."""
+"""From the command's flags to a model, and to its imputations."""
 
 import dataclasses
+import sys
 from argparse import Namespace
-from typing import Any
 
 import pandas as pd
 
 import lrbayes as lb
-from lrbayes._errors import ModelError, check_choice
-from lrbayes.cli._arguments import MODELS
+from lrbayes._errors import ModelError, check_choice, check_integer
+from lrbayes.cli._arguments import MODELS, USUAL_M
+from lrbayes.cli._input import Input, split_names
 from lrbayes.data._detect import holds_numbers
+from lrbayes.data._kinds import Kind
 
 _KINDS = ("continuous", "positive", "count", "binary", "nominal", "ordinal", "bounded", "censored")
-RUN_OPTIONS = ("draws", "tune", "thin", "chains", "cores")
+_KINDS_WITH_LIMITS = ("bounded", "censored")
+_SAMPLER_FLAGS = ("draws", "tune", "thin", "chains")
+# These mean nothing until --model names a model.
+_MODEL_FLAGS = ("rank", "clusters", "covariance", "block", "self_masking", "cluster_masking", "method", *_SAMPLER_FLAGS)
 
 
-def names(values: list[str], known: Any = ()) -> list[str]:
-    """Split lists at commas, except in a name that has one."""
-    return [part.strip() for value in values for part in ([value] if value in known else value.split(","))]
+def given_flags(args: Namespace, names: tuple[str, ...]) -> list[str]:
+    """Those of the named flags that are on the command line, as they are typed."""
+    given = [name for name in names if getattr(args, name) not in (None, []) and getattr(args, name) is not False]
+    return [f"-{name}" if len(name) == 1 else "--" + name.replace("_", "-") for name in given]
+
+
+def imputation_flags(args: Namespace) -> list[str]:
+    """The flags on the command line that say how to impute."""
+    return given_flags(args, ("m", "kind", "auto_kinds", *_MODEL_FLAGS))
+
+
+def number_of_tables(args: Namespace, least: int) -> int:
+    """The value of -m."""
+    m = USUAL_M if args.m is None else args.m
+    check_integer("-m", m, least)
+    return m
+
+
+def run_options(args: Namespace, source: Input) -> dict[str, object]:
+    """The keywords that `lb.impute`, `lb.fit` and `lb.sensitivity` share."""
+    return {"random_seed": args.seed, "exclude": source.exclude, "progressbar": not args.quiet, "cores": args.cores}
+
+
+def sampler_options(args: Namespace) -> dict[str, object]:
+    """The keywords for the length of a run."""
+    return {name: getattr(args, name) for name in _SAMPLER_FLAGS}
+
+
+def draw_imputations(args: Namespace, source: Input, m: int) -> "lb.Imputations":
+    """Impute by the model that the flags name, or else as `lb.impute` chooses."""
+    if args.model == "auto":
+        needless = given_flags(args, _MODEL_FLAGS)
+        if needless:
+            raise ModelError(
+                f"{', '.join(needless)} describes a model or its run, so choose one with --model ({', '.join(MODELS)})."
+            )
+        imputations = lb.impute(source.frame, m, columns=_kinds(args, source.frame), **run_options(args, source))
+    else:
+        model = build_model(args.model, args, source.frame)
+        options = run_options(args, source) | sampler_options(args)
+        imputations = lb.fit(model, source.frame, args.method or "gibbs", **options).imputations(m)
+    if not args.quiet:
+        print(imputations, file=sys.stderr)
+    return imputations
+
+
+def build_model(name: str, args: Namespace, frame: pd.DataFrame) -> "lb.Model":
+    """The model of this name, with the flags' options."""
+    model_class = getattr(lb, MODELS[name])
+    accepted = {field.name for field in dataclasses.fields(model_class)}
+    by_flag = {
+        "--rank": ("rank", args.rank),
+        "--clusters": ("max_clusters" if name == "dp" else "n_clusters", args.clusters),
+        "--covariance": ("covariance", args.covariance),
+        "--block": ("blocks", _blocks(args, frame) or None),
+    }
+    options = {}
+    for flag, (keyword, value) in by_flag.items():
+        if value is not None:
+            if keyword not in accepted:
+                raise ModelError(f"--model {name} does not take {flag}.")
+            options[keyword] = value
+    if name == "mixture" and args.clusters is None:
+        raise ModelError("--model mixture needs --clusters; --model dp learns their number.")
+    if "blocks" in accepted and not args.block:
+        raise ModelError(f"--model {name} needs blocks; give each as --block NAME=A,B.")
+    columns: dict[str, Kind | str] = {}
+    if args.auto_kinds or args.model == "auto":
+        columns = dict.fromkeys(frame.columns, "auto")
+    columns.update(_kinds(args, frame))
+    return model_class(**options, missingness=_mechanisms(args, frame) or None, columns=columns or None)
+
+
+def _blocks(args: Namespace, frame: pd.DataFrame) -> dict[str, list[str]]:
+    """From each --block NAME=A,B. A name that is repeated gains columns."""
+    blocks: dict[str, list[str]] = {}
+    for given in args.block:
+        name, equals, columns = given.partition("=")
+        if not equals:
+            raise ModelError(f"Write --block as NAME=A,B, not as {given!r}.")
+        blocks.setdefault(name, []).extend(split_names([columns], frame.columns))
+    return blocks
+
+
+def _mechanisms(args: Namespace, frame: pd.DataFrame) -> list[object]:
+    """From --cluster-masking, and from each --self-masking COLUMN[=SLOPE]."""
+    mechanisms = []
+    if args.cluster_masking:
+        mechanisms.append(lb.ClusterMasking(args.cluster_masking))
+    for given in args.self_masking:
+        if given in frame or "=" not in given:
+            mechanisms.append(lb.SelfMasking(given, None))
+        else:
+            name, _, slope = given.rpartition("=")
+            mechanisms.append(lb.SelfMasking(name, _number(slope, "--self-masking")))
+    return mechanisms
+
+
+def _kinds(args: Namespace, frame: pd.DataFrame) -> dict[str, Kind]:
+    """From each --kind COLUMN=KIND[:DETAILS]. A name may hold "=", and so may a level such as ">=65"."""
+    kinds = {}
+    for given in args.kind:
+        names = [name for name in frame.columns if given.startswith(f"{name}=")]
+        name = max(names, key=len, default=given.rpartition("=")[0])
+        if "=" not in given:
+            raise ModelError(f"Write --kind as COLUMN=KIND, not as {given!r}.")
+        kinds[name] = _kind(given[len(name) + 1 :], frame.get(name))
+    return kinds
+
+
+def _kind(given: str, column: pd.Series | None) -> Kind:
+    """From KIND[:DETAILS]. The column says whether levels are numbers."""
+    name, _, details = given.partition(":")
+    name = name.lower()
+    check_choice("In --kind COLUMN=KIND, the kind", name, _KINDS)
+    values = details.split(",") if details else []
+    if name == "ordinal":
+        return lb.Ordinal([level_of(column, value.strip(), "--kind") for value in values] or None)
+    most = 2 if name in _KINDS_WITH_LIMITS else 0
+    if len(values) > most:
+        raise ModelError(f"In --kind, {given!r} has too much after the colon.")
+    if most and not any(values):
+        raise ModelError(f"In --kind, {name} needs its limits: {name}:LO,HI, of which one may be empty.")
+    limits = [_number(value, "--kind") for value in values]
+    return getattr(lb, name.title())(*limits)
+
+
+def level_of(column: pd.Series | None, text: str, flag: str) -> object:
+    """The value of a column that a word on the command line stands for."""
+    if column is None:
+        return text
+    if holds_numbers(column):
+        if not text:
+            raise ModelError(f"In {flag}, a level of {column.name!r} is empty.")
+        return _number(text, flag)
+    for level in column.dropna().drop_duplicates().tolist():
+        if str(level) == text or (isinstance(level, bool) and str(level).lower() == text.lower()):
+            return level
+    return text
 
 
 def _number(text: str, flag: str) -> float | None:
+    """A number, or None for nothing."""
     try:
         return float(text) if text else None
     except ValueError:
         raise ModelError(f"In {flag}, {text!r} is not a number.") from None
-
-
-def kinds(args: Namespace, frame: pd.DataFrame) -> dict[str, Any]:
-    found = {}
-    for given in args.kind:
-        label, _, kind = given.rpartition("=")
-        kind, _, details = kind.partition(":")
-        check_choice("In --kind COLUMN=KIND, the kind", kind := kind.lower(), _KINDS)
-        values: Any = details.split(",") if details else []
-        if len(values) > {"ordinal": len(values), "bounded": 2, "censored": 2}.get(kind, 0):
-            raise ModelError(f"In --kind {given}, there is too much after the colon.")
-        if kind != "ordinal" or (label in frame and holds_numbers(frame[label])):
-            values = [_number(value, "--kind") for value in values]
-        found[label] = getattr(lb, kind.title())(*([values or None] if kind == "ordinal" else values))
-    return found
-
-
-def model_of(args: Namespace, frame: pd.DataFrame, usual: str | None = None) -> Any:
-    """The model that the options ask for; or None, if they leave the choice to `lb.impute`."""
-    mechanisms: list[Any] = [lb.ClusterMasking(args.cluster_masking)] if args.cluster_masking else []
-    for given in args.self_masking:
-        label, _, slope = (given, "", "") if given in frame or "=" not in given else given.rpartition("=")
-        mechanisms.append(lb.SelfMasking(label, _number(slope, "--self-masking")))
-    blocks = {given.partition("=")[0]: names([given.partition("=")[2]], frame) for given in args.block}
-    name, clusters = (
-        usual if args.model == "auto" else args.model,
-        "max_clusters" if args.model == "dp" else "n_clusters",
-    )
-    options = {"rank": args.rank, clusters: args.clusters, "covariance": args.covariance, "blocks": blocks or None}
-    options = {option: value for option, value in options.items() if value is not None}
-    if name is None:
-        if options or mechanisms or args.method or any(getattr(args, x) is not None for x in RUN_OPTIONS[:-1]):
-            raise ModelError(
-                f"These options describe a model or its run, so choose one with --model ({', '.join(MODELS)})."
-            )
-        return None
-    make = getattr(lb, MODELS[name])
-    if foreign := options.keys() - {field.name for field in dataclasses.fields(make)}:
-        raise ModelError(
-            f"--model {name} does not take --{foreign.pop().removeprefix('n_').replace('blocks', 'block')}."
-        )
-    if name == "mixture" and args.clusters is None:
-        raise ModelError("--model mixture needs --clusters; --model dp learns their number.")
-    automatic = dict.fromkeys(frame.columns, "auto") if args.auto_kinds or args.model == "auto" else {}
-    return make(**options, missingness=mechanisms or None, columns=(automatic | kinds(args, frame)) or None)

@@ -1,0 +1,73 @@
+"""``lrbayes impute``: write imputations in mice's long form."""
+
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+
+from lrbayes._errors import DataError
+from lrbayes._io.cells import Stored
+from lrbayes._io.writing import check_contents, ending_of, write_table
+from lrbayes.cli._input import read_input
+from lrbayes.cli._models import draw_imputations, number_of_tables
+from lrbayes.cli._output import check_outputs
+
+
+def run(args: Namespace) -> None:
+    """Impute the file, and write the tables and whatever else the flags ask for."""
+    check_outputs(args.file, args.output, save=args.save, report=args.report)
+    m = number_of_tables(args, least=1)
+    source = read_input(args)
+    source.require_one_table("impute")
+    if ".id" in source.frame:
+        raise DataError("The long form adds a column .id, and the file has one already; rename it.")
+    path = args.output or "-"
+    check_contents(source.frame, path, copies=m + 1)
+    imputations = draw_imputations(args, source, m)
+    long = imputations.to_long(include_original=True)
+    if source.cells is not None and ending_of(path) != ".parquet":
+        for name, column in source.frame.items():
+            long[name] = _as_written(long[name], column, source.cells[name])
+    write_table(long, path)
+    if args.save:
+        imputations.fit.save(args.save)
+    if args.report:
+        imputations.fit.report(args.report)
+
+
+def _as_written(stacked: pd.Series, column: pd.Series, cells: pd.Series) -> pd.Series:
+    """Give the observed cells of a column's stacked copies their form in the input.
+
+    That is a spelling such as 1.50 or TRUE, where any reader takes it for the same value; or a workbook's date.
+    """
+    seen = column.notna().to_numpy()
+    written = cells.to_numpy(object)
+    if column.dtype.kind == "b":
+        spellings = {True: "TRUE", False: "FALSE"} | dict(zip(column[seen], written[seen], strict=True))
+        truths = [Stored(spellings[value], value) if pd.notna(value) else None for value in stacked.tolist()]
+        return pd.Series(truths, stacked.index, object)
+    if column.dtype.kind in "iuf":
+        values = column.tolist()
+        forms = [_number_as_written(cell, value) for cell, value in zip(written, values, strict=True)]
+    else:
+        forms = [_date_as_written(cell) for cell in written]
+    restored = seen & np.array([form is not None for form in forms])
+    if not restored.any():
+        return stacked
+    copies = len(stacked) // len(column)
+    originals = np.tile(np.array(forms, object), copies)
+    return pd.Series(np.where(np.tile(restored, copies), originals, stacked.to_numpy(object)), stacked.index, object)
+
+
+def _number_as_written(cell: str, value: object) -> Stored | None:
+    """The cell with its value, if it is spelt as programs spell numbers: with no comma, space or unit."""
+    try:
+        is_same = pd.notna(value) and float(cell) == value
+    except ValueError:
+        return None
+    return Stored(cell, value) if is_same else None
+
+
+def _date_as_written(cell: str) -> Stored | None:
+    """A workbook's date or time, which was read as text."""
+    return cell if isinstance(cell, Stored) and hasattr(cell.value, "isoformat") else None

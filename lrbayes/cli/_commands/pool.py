@@ -1,0 +1,37 @@
+"""``lrbayes pool``: pool a regression by Rubin's rules."""
+
+from argparse import Namespace
+
+import lrbayes as lb
+from lrbayes._errors import ModelError, warn
+from lrbayes._io.long_forms import LongForm
+from lrbayes.cli._input import read_input
+from lrbayes.cli._models import draw_imputations, imputation_flags, number_of_tables
+from lrbayes.cli._output import check_outputs, show_or_write
+from lrbayes.data._missing_codes import warn_of_missing_codes
+
+
+def run(args: Namespace) -> None:
+    """Pool over the imputations that the file holds, or over new ones."""
+    check_outputs(args.file, args.output)
+    source = read_input(args)
+    if source.imputations is None:
+        imputations = draw_imputations(args, source, number_of_tables(args, least=2))
+    else:
+        imputations = _held_imputations(args, source.imputations, source.exclude)
+    pooled = imputations.pool(args.formula, args.family)
+    show_or_write(pooled, pooled.table.reset_index(), args.output)
+
+
+def _held_imputations(args: Namespace, held: LongForm, exclude: list[str]) -> "lb.Imputations":
+    """The file's own imputations, on which the flags for drawing new ones have no bearing."""
+    if args.model != "auto":
+        raise ModelError(
+            f"The file already holds imputations, to judge by {held.evidence}, so --model has no effect; leave it out."
+        )
+    needless = imputation_flags(args)
+    if needless:
+        warn(f"The file already holds imputations, and all of them are pooled; {', '.join(needless)} has no effect.")
+    imputations = lb.Imputations.from_long(held.frame)
+    warn_of_missing_codes(held.first_table()[1], exclude)
+    return imputations
