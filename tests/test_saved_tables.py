@@ -39,7 +39,7 @@ LABELS = {
     "a calendar": times(pd.offsets.CustomBusinessDay(calendar=USFederalHolidayCalendar())),
     "opening hours": times(pd.offsets.BusinessHour(start="08:00", end="12:00")),
     "mid-month": times(pd.DateOffset(months=1)),
-    "Mondays": times(pd.DateOffset(days=1, weekday=relativedelta.MO(1))),
+    "Mondays": pd.date_range("2020-01-13", periods=12, freq=pd.DateOffset(weeks=1, weekday=relativedelta.MO)),
     "Easter": times(pd.offsets.Easter()),
     "seconds": times(unit="s"),
     "named zone": times(tz="Europe/Oslo"),

@@ -5,7 +5,7 @@ JSON's own values stand for themselves. Any other is an object whose keys say wh
     {"record": name, "fields": {...}}                  a dataclass or a named tuple
     {"array": dtype, "shape": [...], "start": byte}    a plain NumPy array
     {"scalar": tag, "value": ...}                      one of `SCALARS`
-    {"built": tag, "parts": [...]}                     a container of `BUILDERS` or `OTHER_TABLES`, perhaps with "details"
+    {"built": tag, "parts": [...]}                     a container of `BUILDERS` or `OTHER_TABLES`; see `Parts`
 """
 
 import dataclasses
