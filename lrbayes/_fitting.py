@@ -13,6 +13,7 @@ from lrbayes._random import as_seed
 from lrbayes._types import Label, Seed
 from lrbayes.data._containers import as_table, is_dask
 from lrbayes.data._dtypes import dtypes_for_declared_levels
+from lrbayes.data._dummies import warn_of_dummies
 from lrbayes.data._encoding import void_cells
 from lrbayes.data._rows import Rows
 from lrbayes.inference import _budget, _drivers, _nuts, _selection
@@ -21,6 +22,7 @@ from lrbayes.inference._joint import Joint
 from lrbayes.models._design import Design, bind
 from lrbayes.models._specs import Model
 from lrbayes.results._diagnostics import diagnose
+from lrbayes.results._doubts import shape_doubts
 from lrbayes.results._fit import Fit
 from lrbayes.results._likelihood import log_jacobian
 from lrbayes.results._posterior import Posterior, Subject
@@ -66,6 +68,7 @@ def prepare(
 ) -> Problem:
     """Bind the model to the table, and choose the rank if it is open."""
     design = bind(model, subject.table, exclude, subject.void, first_levels)
+    warn_of_dummies(subject.table.frame, design.encoding.spans)
     subject.table.wider = dtypes_for_declared_levels(design.encoding, subject.table.frame)
     passed = [label for label, reason in design.encoding.passed if reason != "excluded"]
     notes = (f"Passed through untouched: {listing(passed)}.",) if passed else ()
@@ -209,6 +212,9 @@ def fit(
         else:
             problem = prepare(model, as_subject(data, not_applicable), exclude, progress)
             result, doubts = solve(problem, method, seed, progress, **options)
+            misfits = shape_doubts(result._posterior, problem.rows)
+            result.diagnostics.messages.extend(misfits)
+            doubts += misfits
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
     return result

@@ -13,6 +13,7 @@ from lrbayes import __version__, plots
 from lrbayes._display import html_table
 from lrbayes._errors import listing
 from lrbayes._files import check_destination, replacing
+from lrbayes.analysis._imputations import from_fit
 from lrbayes.plots._style import detached
 from lrbayes.results._fit import Fit
 
@@ -111,8 +112,11 @@ def _sections(fit: Fit, checks: bool) -> Iterator[str]:
     yield "<h2>Estimates and diagnostics</h2>" + html_table(summary := fit.summary().dropna(axis=1, how="all"), None)
     if len(summary):
         yield _picture("Traces", plots.traces, fit)
-    if fit._posterior.size > 1 and (imputations := fit.imputations(min(10, fit._posterior.size)))._rows:
-        yield "<h2>Observed and imputed values</h2>" + _picture("Distributions", plots.distributions, imputations)
+    if fit._posterior.size > 1:
+        # These tables are only drawn in a picture, so their number needs no warning.
+        imputations = from_fit(fit, fit._subject, min(10, fit._posterior.size), fit._posterior.seed)
+        if imputations._rows:
+            yield "<h2>Observed and imputed values</h2>" + _picture("Distributions", plots.distributions, imputations)
     if checks:
         yield from _checks(fit)
 

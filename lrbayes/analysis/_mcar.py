@@ -1,17 +1,23 @@
 """Little's (1988) test of "missing completely at random"."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from lrbayes._errors import DataError, listing, warn
-from lrbayes._fitting import as_subject, prepare, solve
+from lrbayes._errors import DataError, DataWarning, listing, warn
+from lrbayes._fitting import Problem, as_subject, solve
 from lrbayes._progress import Progress
-from lrbayes.data._containers import as_labels
+from lrbayes._types import Matrix, Vector
+from lrbayes.analysis._redundancy import redundant_columns
+from lrbayes.data._containers import as_labels, as_table
 from lrbayes.data._detect import holds_numbers
+from lrbayes.data._rows import Rows
+from lrbayes.models._design import bind
 from lrbayes.models._specs import MultivariateNormal
+from lrbayes.results._posterior import Subject
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,8 @@ def mcar_test(data: Any, *, exclude: Any = ()) -> MCARTest:
     """Test whether the numeric columns' means differ between patterns of holes.
 
     A small p-value is evidence against "missing completely at random". A large one does not prove it, and
-    no test can tell "missing at random" from "not at random".
+    no test can tell "missing at random" from "not at random". A column that earlier ones determine, such as
+    a total or a copy in other units, is left out with a warning.
 
     Parameters
     ----------
@@ -57,23 +64,72 @@ def mcar_test(data: Any, *, exclude: Any = ()) -> MCARTest:
     >>> round(test.statistic, 1), test.df
     (35.1, 14)
     """
-    subject, progress = as_subject(data, None), Progress(False)
-    exclude = as_labels(exclude, subject.table.frame.columns)
-    if others := [x for x, column in subject.table.frame.items() if x not in exclude and not holds_numbers(column)]:
+    table = as_table(data)
+    exclude = as_labels(exclude, table.frame.columns)
+    others = [label for label, column in table.frame.items() if label not in exclude and not holds_numbers(column)]
+    if others:
         warn(
             f"The test is of numeric columns, and leaves out {listing(others)}. Name them in exclude= to silence this."
         )
-    problem = prepare(MultivariateNormal(), subject, exclude + others, progress)
-    values = problem.rows.values
-    patterns, which, counts = np.unique(~np.isnan(values), axis=0, return_inverse=True, return_counts=True)
-    if (df := int(patterns.sum()) - values.shape[1]) <= 0:
-        raise DataError("There is nothing to test: no numeric column is observed in more than one pattern of holes.")
-    fit, doubts = solve(problem, "em", 0, progress)
-    if doubts:
+    design = bind(MultivariateNormal(), table, exclude + others, {})
+    values = Subject(table).encode(design).rows.values
+    _degrees_of_freedom(values)
+    estimate = _estimate(values)
+    redundant = _redundant(values, estimate.covariance)
+    if redundant:
+        labels = listing(design.encoding.latent_labels[column] for column in redundant)
+        warn(f"The test leaves out {labels}, which other columns determine. Name them in exclude= to silence this.")
+        values = np.delete(values, redundant, axis=1)
+        estimate = _estimate(values)
+    if not estimate.sound:
         raise DataError("The rows are too few for so many columns to estimate their covariance; exclude= some columns.")
-    gaussians, sums, statistic = fit._posterior.joint.components(fit._posterior.at(0)), np.zeros(patterns.shape), 0.0
-    np.add.at(sums, which.ravel(), np.nan_to_num(values - gaussians.mean[0]))
-    covariance = gaussians.covariance[0]  # type: ignore[attr-defined]
+    return _littles_test(values, estimate)
+
+
+class _Estimate(NamedTuple):
+    """The maximum likelihood estimate of a normal distribution."""
+
+    mean: Vector
+    covariance: Matrix
+    sound: bool  # whether the likelihood has a maximum, and EM reached it
+
+
+def _estimate(values: Matrix) -> _Estimate:
+    """By EM, from standardised values (n, p) with NaN in the holes."""
+    subject = as_subject(values, None)
+    with warnings.catch_warnings():
+        # The columns have been warned of under their own names.
+        warnings.simplefilter("ignore", DataWarning)
+        design = bind(MultivariateNormal(), subject.table, (), {})
+    fit, doubts = solve(Problem(design, subject, Rows(values)), "em", 0, Progress(False))
+    gaussians = fit._posterior.joint.components(fit._posterior.at(0))
+    return _Estimate(gaussians.mean[0], gaussians.covariance[0], not doubts)  # type: ignore[attr-defined]
+
+
+def _redundant(values: Matrix, covariance: Matrix) -> list[int]:
+    """The columns that earlier ones determine; but if only those have holes, complete ones go in their place."""
+    redundant = redundant_columns(values, covariance, list(range(values.shape[1])))
+    if np.isnan(np.delete(values, redundant, axis=1)).any():
+        return redundant
+    holes_first = np.argsort(~np.isnan(values).any(0), kind="stable")
+    return redundant_columns(values, covariance, holes_first.tolist())
+
+
+def _degrees_of_freedom(values: Matrix) -> int:
+    """The number of columns that each pattern of holes observes, summed, less the number of columns."""
+    df = int(np.unique(~np.isnan(values), axis=0).sum()) - values.shape[1]
+    if df <= 0:
+        raise DataError("There is nothing to test: no numeric column is observed in more than one pattern of holes.")
+    return df
+
+
+def _littles_test(values: Matrix, estimate: _Estimate) -> MCARTest:
+    """The sum over patterns of n (ybar - mu)' inverse(Sigma) (ybar - mu), each on the columns that it observes."""
+    df = _degrees_of_freedom(values)
+    patterns, which, counts = np.unique(~np.isnan(values), axis=0, return_inverse=True, return_counts=True)
+    sums = np.zeros(patterns.shape)
+    np.add.at(sums, which.ravel(), np.nan_to_num(values - estimate.mean))
+    statistic = 0.0
     for seen, total, count in zip(patterns, sums, counts, strict=True):
-        statistic += total[seen] @ np.linalg.solve(covariance[np.ix_(seen, seen)], total[seen]) / count
+        statistic += total[seen] @ np.linalg.solve(estimate.covariance[np.ix_(seen, seen)], total[seen]) / count
     return MCARTest(float(statistic), df, float(chdtrc(df, statistic)), len(patterns))

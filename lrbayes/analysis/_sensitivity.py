@@ -1,6 +1,7 @@
 """How far a conclusion rests on "missing at random"."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,8 @@ from lrbayes.inference._budget import sweep_cost
 from lrbayes.models._design import mask_values, ordered_codec
 from lrbayes.models._mechanisms import SelfMasking
 from lrbayes.models._specs import Model
-from lrbayes.results._cells import Shift
+from lrbayes.results._cells import Shift, shifts_latent
+from lrbayes.results._doubts import too_few_draws
 from lrbayes.results._fit import Fit
 
 
@@ -38,6 +40,9 @@ class Sensitivity(Displayed):
         ``odds_ratio`` is how much one standard deviation more multiplies the odds of being missing.
     parameter : {"slope", "delta"}
     columns : list of labels
+    unit : str
+        What one step of the grid means, in words. A delta is in the column's own units, or in latent standard
+        deviations if the column is a count or a category.
 
     Examples
     --------
@@ -47,8 +52,11 @@ class Sensitivity(Displayed):
     (4, 13)
     """
 
-    def __init__(self, table: pd.DataFrame, parameter: str, columns: list[Label]) -> None:
-        self.table, self.parameter, self.columns = table, parameter, columns
+    def __init__(self, table: pd.DataFrame, parameter: str, columns: list[Label], unit: str = "") -> None:
+        self.table = table
+        self.parameter = parameter
+        self.columns = columns
+        self.unit = unit or _unit(parameter, dict.fromkeys(columns, 1.0), [])
 
     @property
     def terms(self) -> list[Any]:
@@ -104,7 +112,8 @@ class Sensitivity(Displayed):
         return plots.sensitivity(self, term, ax=ax, null=null)
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
-        grid, lines = self.table[self.parameter], []
+        grid = self.table[self.parameter]
+        lines = [f"The {self.parameter} is in {self.unit}."]
         for term in self.terms[:20]:
             point = self.tipping_point(term)
             verdict = "the grid holds no tipping point" if point is None else f"tips at {self.parameter} {point:.3g}"
@@ -117,6 +126,18 @@ class Sensitivity(Displayed):
             lines,
             shown,
         )
+
+
+def _unit(parameter: str, multiples: Mapping[Label, float], latent: Collection[Label]) -> str:
+    """The unit of the grid, in words. `latent` are the columns whose deltas act on their latent values."""
+    names = defaultdict(list)
+    for label, multiple in multiples.items():
+        if parameter == "slope":
+            unit = "log odds of a hole per standard deviation"
+        else:
+            unit = "latent standard deviations" if label in latent else "the units"
+        names[unit].append(listing([label]) if multiple == 1 else f"{listing([label])} (times {multiple:g})")
+    return " and ".join(f"{unit} of {', '.join(own)}" for unit, own in names.items())
 
 
 def _grid(slopes: Any, deltas: Any) -> tuple[str, list[float]]:
@@ -215,6 +236,7 @@ def sensitivity(
     deltas : sequence of float, optional
         A pattern mixture: each is added to the column's imputations, in its own units and regardless of
         its bounds. For a count or a category it is added to the latent value, in standard deviations.
+        The result's ``unit`` says which.
     where : mask of rows, expression or function of the table, optional
         Only these rows depart from "missing at random".
     m : int
@@ -259,11 +281,14 @@ def sensitivity(
         if name == "slope":
             each = [[value * multiple for multiple in multiples.values()] for value in values]
             found = _selection_grid(problem, each, m, seed, progress, options)
-            fit: Any = min((one.fit for one in found), key=lambda one: one.diagnostics.min_ess)  # type: ignore[union-attr]
-            slow = not fit.diagnostics.min_ess >= m / 2
-            doubts = [f"At some slopes the ESS is only {fit.diagnostics.min_ess:.0f}; raise thin= and tune=."] * slow
+            fits: list[Any] = [one.fit for one in found]
+            # Chains that are too short to have an ESS count as having none.
+            sizes = np.nan_to_num([one.diagnostics.min_ess for one in fits])
+            fit = fits[sizes.argmin()]
+            doubts = too_few_draws(sizes.min(), m, f"The fit at slope {values[sizes.argmin()]:g}")
         else:
             fit, doubts = solve(problem, "gibbs", seed, progress, **options)
+            doubts += too_few_draws(fit.diagnostics.min_ess, m)
             shifts = [{x: Shift(value * multiple, rows) for x, multiple in multiples.items()} for value in values]
             found = [from_fit(fit, subject, m, seed, own) for own in shifts]
         progress.stage("Analysing", len(grid))
@@ -281,4 +306,5 @@ def sensitivity(
             progress.tick()
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
-    return Sensitivity(pd.concat(tables, ignore_index=True), name, labels)
+    latent = [label for label in labels if shifts_latent(problem.design.encoding.by_label[label])]
+    return Sensitivity(pd.concat(tables, ignore_index=True), name, labels, _unit(name, multiples, latent))

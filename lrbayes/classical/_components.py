@@ -10,10 +10,10 @@ import pandas as pd
 from lrbayes._display import Displayed
 from lrbayes._errors import DataError, ModelError, check_integer, listing
 from lrbayes._parallel import one_blas_thread
+from lrbayes._pooling import pool
 from lrbayes._random import as_seed
 from lrbayes._types import Array, Label, Seed
 from lrbayes.analysis._imputations import Imputations
-from lrbayes.analysis._pooling import pool
 from lrbayes.data._containers import as_labels, as_table, require_columns
 from lrbayes.data._detect import as_floats
 
@@ -83,9 +83,10 @@ class ComponentRegression(Displayed):
         seed: Seed,
     ) -> None:
         imputations = imputations if isinstance(imputations, Imputations) else Imputations.from_tables(imputations)
-        columns, rng = imputations._frame(0).columns, np.random.default_rng(as_seed(seed))
+        columns, rng = imputations._tables.frame(0).columns, np.random.default_rng(as_seed(seed))
         self._predictors = as_labels(predictors, columns) or [label for label in columns if label != outcome]
-        tables = [_numbers(imputations._frame(at), [outcome, *self._predictors]) for at in range(len(imputations))]
+        frames = map(imputations._tables.frame, range(len(imputations)))
+        tables = [_numbers(frame, [outcome, *self._predictors]) for frame in frames]
         n, most = len(tables[0]), min(len(self._predictors), int(0.9 * len(tables[0])) - 1)
         check_integer("resamples", resamples, least=2)
         if n_components != "auto":

@@ -11,6 +11,7 @@ import numpy as np
 from lrbayes._errors import ModelError, check_choice, check_integer, listing
 from lrbayes._parallel import one_blas_thread
 from lrbayes._random import as_seed
+from lrbayes._tables import CompletedTables
 from lrbayes._types import Array, Seed
 from lrbayes.analysis._imputations import Imputations
 from lrbayes.classical import _chained, _clustering, _pca, _simple
@@ -148,4 +149,5 @@ def multiple_impute(
     tables = (
         imputer(task) if method in MULTIPLE_METHODS else bootstrap(task, imputer, method != "stochastic_regression")
     )
-    return Imputations(matrix.table, matrix.rows, [matrix.cells(filled) for filled in islice(tables, m)])
+    cells = [matrix.cells(filled) for filled in islice(tables, m)]
+    return Imputations(CompletedTables(matrix.table, matrix.rows, cells))

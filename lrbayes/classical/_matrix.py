@@ -8,6 +8,7 @@ from lrbayes._errors import DataError, listing
 from lrbayes._types import Array, Rng
 from lrbayes.data._codecs import Constant, Levels
 from lrbayes.data._containers import as_labels, as_table
+from lrbayes.data._dummies import warn_of_dummies
 from lrbayes.data._encoding import fit_encoding, void_cells
 
 
@@ -35,6 +36,7 @@ class Matrix:
         self.table = as_table(data)
         frame = self.table.frame
         self.encoding = fit_encoding(frame, None, as_labels(exclude, frame.columns), True, {})
+        warn_of_dummies(frame, self.encoding.spans)
         self.codecs = [codec for codec in self.encoding.codecs if not isinstance(codec, Constant)]
         self.labels, codes = [codec.label for codec in self.codecs], self.encoding.codes(frame)
         self.x = np.column_stack([codes[label] for label in self.labels])

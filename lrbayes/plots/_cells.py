@@ -111,7 +111,8 @@ def distributions(imputations: Any, columns: Any = None, ax: Any = None) -> Any:
     >>> lb.plots.distributions(fit.imputations(10)).shape
     (2,)
     """
-    frame, rows = imputations._original(), imputations._rows
+    store = imputations._tables.in_memory("A plot")
+    rows = store.filled_rows()
     labels = as_labels(columns, rows) or sorted(rows, key=lambda label: -len(rows[label]))[:MOST_PANELS]
     if not labels or any(label not in rows for label in labels):
         raise ModelError(
@@ -119,9 +120,10 @@ def distributions(imputations: Any, columns: Any = None, ax: Any = None) -> Any:
             + (", ".join(map(repr, rows)) or "none")
             + "."
         )
-    axes, tables = _style.panels(ax, len(labels)), [imputations._frame(at) for at in range(min(len(imputations), 20))]
+    axes, tables = _style.panels(ax, len(labels)), [store.frame(at) for at in range(min(len(store), 20))]
     for own, label in zip(axes, labels, strict=True):
-        observed, imputed = frame[label].dropna(), [table[label].iloc[rows[label]] for table in tables]
+        observed = tables[0][label].reset_index(drop=True).drop(rows[label]).dropna()
+        imputed = [table[label].iloc[rows[label]] for table in tables]
         if holds_numbers(observed) and pd.concat([observed, *imputed]).nunique() > 12:
             _draw_densities(own, as_floats(observed), [as_floats(values) for values in imputed])
         else:
@@ -151,11 +153,12 @@ def scatter(imputations: Any, x: Label, y: Label, ax: Any = None, tables: int = 
     --------
     >>> ax = lb.plots.scatter(fit.imputations(5), "Temp", "Ozone")
     """
-    frames, original = [imputations._frame(at) for at in range(min(tables, len(imputations)))], imputations._original()
+    store = imputations._tables.in_memory("A plot")
+    frames = [store.frame(at) for at in range(min(tables, len(store)))]
     require_columns([x, y], frames[0].columns, "The plot")
-    # A derived column may rest on any filled cell of its row.
-    used = [x, y] if x in original and y in original else list(imputations._rows)
-    filled, ax = original[used].isna().any(axis=1).to_numpy(), _style.one_axes(ax)
+    rows = store.filled_rows()
+    filled = np.isin(np.arange(len(frames[0])), [*rows.get(x, ()), *rows.get(y, ())])
+    ax = _style.one_axes(ax)
     size = float(np.clip(4000 / len(filled), 2, 22))
     ax.scatter(
         *(as_floats(frames[0][label])[~filled] for label in (x, y)), size, OBSERVED, alpha=0.7, lw=0, label="observed"

@@ -1,5 +1,6 @@
 """Plots of pooled estimates and of comparisons."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0
     """
     term = _without_intercept(result.terms)[0] if term is None else term
     curve, point, ax = result._curve(term), result.tipping_point(term, null), _style.one_axes(ax)
-    grid, columns = curve[result.parameter], text(", ".join(map(str, result.columns)), 40)
+    grid = curve[result.parameter]
     ax.fill_between(grid, curve["lower"], curve["upper"], color=OBSERVED, alpha=0.2, lw=0, label="95% interval")
     ax.plot(grid, curve["estimate"], "o-", color=OBSERVED, markersize=4, label="pooled estimate")
     if (grid == 0).any():
@@ -98,12 +99,10 @@ def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0
         ax.axhline(null, color=GREY, lw=0.8)
     if point is not None:
         ax.axvline(point, color=IMPUTED, ls="--")
-    meaning = (
-        "log odds of a hole per standard deviation of" if result.parameter == "slope" else "added to the imputations of"
-    )
+    meaning = textwrap.fill(text(f"{result.parameter}, in {result.unit}", 200), 70)
     verdict = (
         "The grid holds no tipping point" if point is None else f"The conclusion tips at {result.parameter} {point:.3g}"
     )
-    ax.set(xlabel=f"{result.parameter}: {meaning} {columns}", ylabel=f"estimate for {text(term)}", title=verdict)
+    ax.set(xlabel=meaning, ylabel=f"estimate for {text(term)}", title=verdict)
     ax.legend(frameon=False, fontsize=8)
     return ax

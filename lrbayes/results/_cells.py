@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from lrbayes._parallel import available_cores, one_blas_thread, run_all
 from lrbayes._types import Array, Label, Params, Rng
-from lrbayes.data._codecs import Constant, Levels, Numbers
+from lrbayes.data._codecs import Codec, Constant, Levels, Numbers
 from lrbayes.inference._completion import Completer, memberships
 from lrbayes.inference._shards import Shard
 from lrbayes.models._design import Encoded
@@ -25,6 +25,11 @@ class Shift(NamedTuple):
 
     delta: float
     rows: Array  # a boolean for each row of the table
+
+
+def shifts_latent(codec: Codec) -> bool:
+    """Whether the column is discrete, so that a `Shift` moves its latent value."""
+    return not isinstance(codec, Numbers) or codec.scale.coarse
 
 
 class Targets:
@@ -51,7 +56,7 @@ class Targets:
                     design.encoding.by_label[label],
                     shifts[label].delta * shifts[label].rows[self.start + rows],
                 )
-                if not isinstance(codec, Numbers) or codec.scale.coarse:
+                if shifts_latent(codec):
                     latent[:, 0] += added * self._latent_sd(params, span.start)
                     added = 0.0
             cells[label] = design.decode(label, latent, params) + added

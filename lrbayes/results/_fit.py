@@ -20,6 +20,7 @@ from lrbayes.inference._budget import check_size
 from lrbayes.models._specs import Model
 from lrbayes.results import _cells, _likelihood, _moments, _summary
 from lrbayes.results._diagnostics import Diagnostics
+from lrbayes.results._doubts import too_few_draws
 from lrbayes.results._latent import LatentViews
 from lrbayes.results._posterior import Posterior, Subject, labels_index
 
@@ -199,7 +200,7 @@ class Fit(LatentViews, Displayed):
         Parameters
         ----------
         m : int
-            The number of tables, at most the number of draws.
+            The number of tables, at most the number of draws. More than ``diagnostics.min_ess`` draw a warning.
         data : table of shape (rows, columns), optional
         random_seed : int or Generator, optional
             By default the fit's own seed, so that the same fit gives the same tables. Under one seed, all
@@ -225,11 +226,10 @@ class Fit(LatentViews, Displayed):
                 f"method={self.method!r} gives a point estimate, and imputations from it would understate the "
                 "uncertainty. Fit with method='gibbs', 'bootstrap' or 'nuts', or use .impute() for one table."
             )
-        if m > 2 * self.diagnostics.min_ess and self.diagnostics.min_ess < 10:
-            warn(
-                f"The fit's ESS is only {self.diagnostics.min_ess:.0f}, so {m} tables are not independent. Run longer.",
-                ConvergenceWarning,
-            )
+        # More tables than draws are an error, which says more than this warning.
+        if m <= self._posterior.size:
+            for doubt in too_few_draws(self.diagnostics.min_ess, m):
+                warn(doubt, ConvergenceWarning)
         if (partitions := self._lazy(data, not_applicable)) is not None:
             from lrbayes.partitioned._imputations import LazyImputations
 
