@@ -115,7 +115,7 @@ def _sections(fit: Fit, checks: bool) -> Iterator[str]:
     if fit._posterior.size > 1:
         # These tables are only drawn in a picture, so their number needs no warning.
         imputations = from_fit(fit, fit._subject, min(10, fit._posterior.size), fit._posterior.seed)
-        if imputations._rows:
+        if imputations._tables.in_memory("A report").rows:
             yield "<h2>Observed and imputed values</h2>" + _picture("Distributions", plots.distributions, imputations)
     if checks:
         yield from _checks(fit)

@@ -230,6 +230,7 @@ def impute(
             "narrow. Refit with lb.fit(imputations.fit.model, data), which runs longer.",
             ConvergenceWarning,
         )
-    result = Imputations(subject.table, parts[0]._rows, _Joined([part._cells for part in parts]), main)
+    stores = [part._tables.in_memory("impute") for part in parts]
+    result = Imputations(replace(stores[0], table=subject.table, cells=_Joined([own.cells for own in stores])), main)
     result.choices = choices
     return result

@@ -1,29 +1,30 @@
-"""Completed tables, stored as the data once plus the filled cells."""
+"""`Imputations`, which joins completed tables to the fit behind them and to their analyses."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any
+from numbers import Integral
+from typing import Any, Self, TypeAlias
 
-import numpy as np
 import pandas as pd
 
+from lrbayes import _pooling, _tables
 from lrbayes._display import Displayed
-from lrbayes._errors import DataError, ModelError, listing, warn
-from lrbayes._parallel import run_all
+from lrbayes._errors import ModelError, listing, warn
+from lrbayes._pooling import Pooled, StackedPosterior
 from lrbayes._random import as_seed
+from lrbayes._tables import Cells, CompletedTables, Tables
 from lrbayes._types import Label, Seed
 from lrbayes.analysis._consensus import Consensus, Features, find_consensus
-from lrbayes.analysis._estimates import Estimates, Formula, as_analysis, read
-from lrbayes.analysis._pooling import Pooled
-from lrbayes.analysis._stacking import StackedPosterior
 from lrbayes.data._codecs import Numbers
-from lrbayes.data._containers import Table, as_table
-from lrbayes.results._cells import Cells, Drawn, Shift
+from lrbayes.results._cells import Drawn, Shift
 from lrbayes.results._fit import Fit
 from lrbayes.results._posterior import Subject
 
+UserTable: TypeAlias = Any
+"""A table in the container that the user gave: a frame of pandas, polars or Dask, an array, or a dict of them."""
 
-class Imputations(Displayed, Sequence[Any]):
+
+class Imputations(Displayed, Sequence[UserTable]):
     """A sequence of m completed tables. Each is made when asked for, and is the caller's to edit.
 
     Attributes
@@ -40,19 +41,19 @@ class Imputations(Displayed, Sequence[Any]):
     (5, (153, 6))
     """
 
-    def __init__(
-        self,
-        table: Table,
-        rows: Cells,
-        cells: Sequence[Cells],
-        fit: Fit | None = None,
-        derived: tuple[tuple[str, Any], ...] = (),
-    ) -> None:
-        self._table, self._rows, self._cells, self._derived, self.fit = table, rows, cells, derived, fit
+    def __init__(self, tables: Tables, fit: Fit | None = None) -> None:
+        self._tables = tables
+        self.fit = fit
         self.choices: pd.DataFrame | None = None
 
+    def _with_tables(self, tables: Tables) -> Self:
+        """Other tables from the same fits."""
+        result = copy.copy(self)
+        result._tables = tables
+        return result
+
     @classmethod
-    def from_tables(cls, tables: Any, data: Any = None) -> "Imputations":
+    def from_tables(cls, tables: Sequence[UserTable], data: UserTable = None) -> "Imputations":
         """Wrap the completed tables of another tool.
 
         Parameters
@@ -66,84 +67,44 @@ class Imputations(Displayed, Sequence[Any]):
         >>> len(lb.Imputations.from_tables(list(fit.imputations(3))))
         3
         """
-        if isinstance(tables, pd.DataFrame) or not (wrapped := [as_table(table) for table in tables]):
-            raise DataError("Pass a list of completed tables; for mice's long form, use Imputations.from_long.")
-        first, original = wrapped[0].frame, [] if data is None else [as_table(data).frame]
-        for at, frame in enumerate([table.frame for table in wrapped] + original):
-            if len(frame) != len(first) or set(frame.columns) != set(first.columns):
-                name = f"Table {at}" if at < len(wrapped) else "data"
-                raise DataError(f"{name} differs from table 0 in its rows or columns; all must have the same.")
-        frames = [table.frame for table in wrapped]
-        # Rows are matched by label where the labels are the same ones in another order.
-        if first.index.is_unique:
-            frames, original = ([_in_order_of(first.index, one) for one in part] for part in (frames, original))
-        base, rows, values = first.copy(), {}, {}
-        for label in first.columns:
-            stacked = pd.concat([frame[label] for frame in frames], ignore_index=True)
-            codes = pd.factorize(stacked)[0].reshape(len(frames), -1)
-            varies = (codes != codes[0]).any(0)
-            if original:
-                varies |= original[0][label].isna().to_numpy() & (codes[0] >= 0)
-            if varies.any():
-                base[label], rows[label] = stacked.array[: len(first)], np.flatnonzero(varies)
-                kind = None if isinstance(stacked.dtype, np.dtype) else object
-                values[label] = stacked.to_numpy(kind).reshape(len(frames), -1)[:, varies]
-        wrapped[0].frame = base
-        return cls(wrapped[0], rows, [{label: own[at] for label, own in values.items()} for at in range(len(frames))])
+        return cls(_tables.from_tables(tables, data))
 
     @classmethod
-    def from_long(cls, long: Any) -> "Imputations":
-        """Read mice's long form: the tables stacked, with the columns ``.imp`` and ``.id``.
+    def from_long(cls, long: UserTable, *, imp: Label = None, id: Label = None) -> "Imputations":
+        """Read a long form: the tables stacked, in any order of the lines.
+
+        It may be that of mice (``.imp``, ``.id``), Stata (``_mi_m``, ``_mi_id``; flong or mlong), SPSS or SAS.
 
         Parameters
         ----------
         long : frame of shape (m * rows, 2 + columns)
-            Lines with ``.imp`` 0, if any, are the table with its holes.
+            The lines of table 0, if any, are the table with its holes.
+        imp, id : label, optional
+            The columns that number the tables and label the rows, if they have other names.
 
         Examples
         --------
         >>> len(lb.Imputations.from_long(fit.imputations(3).to_long()))
         3
         """
-        frame = as_table(long).frame
-        if ".imp" not in frame or frame[".imp"].hasnans:
-            raise DataError("The long form needs a column '.imp' that numbers the table of every line.")
-        frame = frame.set_index(".id").rename_axis(None) if ".id" in frame else frame
-        tables = {number: part.drop(columns=".imp") for number, part in frame.groupby(".imp", observed=True)}
-        if ".id" not in as_table(long).frame:
-            tables = {number: part.reset_index(drop=True) for number, part in tables.items()}
-        data = tables.pop(0, None)
-        return cls.from_tables(list(tables.values()), data)
+        return cls(_tables.from_long(long, imp, id))
 
     def __len__(self) -> int:
-        return len(self._cells)
+        return len(self._tables)
 
-    def _frame(self, at: int) -> pd.DataFrame:
-        frame = self._table.filled(self._rows, self._cells[at])
-        for name, rule in self._derived:
-            value = frame.eval(rule) if isinstance(rule, str) else rule(frame) if callable(rule) else rule
-            frame[name] = value
-        return frame
-
-    def _restore(self, frame: pd.DataFrame) -> Any:
-        return self._table.restore(frame, list(dict.fromkeys([*self._rows, *dict(self._derived)])))
-
-    def __getitem__(self, at: Any) -> Any:
+    def __getitem__(self, at: int | slice) -> UserTable:
         if isinstance(at, slice):
-            cells = [self._cells[one] for one in range(len(self))[at]]
-            return Imputations(self._table, self._rows, cells, self.fit, self._derived)
-        return self._restore(self._frame(range(len(self))[at]))
+            return self._with_tables(self._tables.select(at))
+        if not isinstance(at, Integral):
+            raise ModelError(
+                f"Imputations are indexed by a table's number or a slice, as in imputations[0]; not {at!r}."
+            )
+        if not -len(self) <= at < len(self):
+            raise IndexError(f"There is no table {at}; the {len(self)} tables are numbered from 0.")
+        return self._tables.container(at % len(self))
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[UserTable]:
         return (self[at] for at in range(len(self)))
-
-    def _original(self) -> pd.DataFrame:
-        """The data, with the filled cells empty."""
-        frame = self._table.frame.copy()
-        for label, rows in self._rows.items():
-            if frame[label].iloc[rows].notna().any():
-                frame[label] = frame[label].mask(np.isin(np.arange(len(frame)), rows))
-        return frame
 
     def to_long(self, include_original: bool = False) -> pd.DataFrame:
         """All the tables stacked in one pandas frame, in mice's long form.
@@ -152,6 +113,7 @@ class Imputations(Displayed, Sequence[Any]):
         ----------
         include_original : bool
             Whether the table with its holes comes first, as ``.imp`` 0. R's ``mice::as.mids`` needs it.
+            A column from `assign` is empty there wherever it rests on a filled cell.
 
         Returns
         -------
@@ -163,15 +125,9 @@ class Imputations(Displayed, Sequence[Any]):
         >>> fit.imputations(2).to_long().shape
         (306, 8)
         """
-        if clash := [name for name in (".imp", ".id") if name in list(self._table.frame.columns)]:
-            raise DataError(f"The long form adds the column {listing(clash)}, which the table has; rename it.")
-        frames = [self._original()] * include_original + [self._frame(at) for at in range(len(self))]
-        long, index = pd.concat(frames, ignore_index=True), self._table.frame.index.to_flat_index()
-        ids = index[np.tile(np.arange(len(index)), len(frames))]
-        numbers = np.arange(1 - include_original, len(self) + 1).repeat(len(index))
-        return pd.concat([pd.DataFrame({".imp": numbers, ".id": ids}), long], axis=1)
+        return _tables.to_long(self._tables.in_memory("to_long"), include_original)
 
-    def assign(self, **derived: Any) -> "Imputations":
+    def assign(self, /, **derived: object) -> Self:
         """Add or replace columns, computed on each completed table: totals, ratios, indicators.
 
         Parameters
@@ -189,42 +145,26 @@ class Imputations(Displayed, Sequence[Any]):
         >>> fit.imputations(5).assign(high=lambda table: table["Ozone"] > 60)[0].shape
         (153, 7)
         """
-        result = Imputations(self._table, self._rows, self._cells, self.fit, (*self._derived, *derived.items()))
-        result.choices = self.choices
-        # A faulty rule should fail here rather than at first use.
-        result._frame(0)
-        return result
-
-    def _input(self, analysis: Any, at: int) -> Any:
-        return self._frame(at) if isinstance(analysis, Formula) else self[at]
-
-    def _map(self, function: Callable[[Any], Any], analysis: Any, executor: Any) -> list[Any]:
-        """Apply a function to each table, holding one at a time unless an executor takes them."""
-        if executor is None:
-            return [function(self._input(analysis, at)) for at in range(len(self))]
-        return run_all(function, [(self._input(analysis, at),) for at in range(len(self))], executor=executor)
-
-    def _results(self, analysis: Any) -> Iterator[Any]:
-        return (analysis(self._input(analysis, at)) for at in range(len(self)))
+        return self._with_tables(self._tables.assign(derived))
 
     def pool(
         self,
-        analysis: Any,
-        family: Any = None,
+        analysis: str | Callable[[UserTable], object],
+        family: object = None,
         *,
         df_complete: float | None = None,
         prob: float = 0.95,
-        executor: Any = None,
+        executor: object = None,
     ) -> Pooled:
         """Run an analysis on every table, and pool it by Rubin's rules.
 
         Parameters
         ----------
         analysis : str or callable
-            A formula, or a function of one table that returns a fitted statsmodels result or
-            ``(estimates, variances_or_covariance)``. In a formula, put awkward names in backticks; an
-            array's columns are ``x0``, ``x1``, ...; ``np`` is NumPy; and of an outcome's two levels the
-            second is the event.
+            A formula, or a function of one table that returns a result of statsmodels or scipy.stats, or
+            ``(estimates, variances_or_covariance)``. A formula has patsy's syntax and R's spellings. Put
+            awkward names in backticks; an array's columns are ``x0``, ``x1``, ...; ``np`` is NumPy; and of an
+            outcome's two levels the second is the event, which the result prints.
         family : {"gaussian", "binomial", "poisson", "gamma"} or a statsmodels family, optional
             Makes a formula a GLM. "gamma" has the log link.
         df_complete : float, optional
@@ -242,22 +182,20 @@ class Imputations(Displayed, Sequence[Any]):
         >>> pooled = fit.imputations(20).pool("Ozone ~ Solar.R + Temp")
         >>> pooled = fit.imputations(20).pool(lambda table: (table["Ozone"].mean(), table["Ozone"].sem() ** 2))
         """
-        analysis = as_analysis(analysis, family)
-        found = self._map(partial(_analyse, analysis), analysis, executor)
-        if left_out := max((count for _, count in found), default=0):
-            warn(
-                f"The analysis leaves out {left_out} rows whose cells are still empty, being excluded, passed "
-                "through or not applicable."
-            )
-        return Pooled([estimates for estimates, _ in found], df_complete, prob, partial(self._results, analysis))
+        checked = _pooling.as_analysis(analysis, family)
+        return _pooling.pool_analysis(checked, self._tables, df_complete, prob, self._executor(executor))
+
+    def _executor(self, executor: object) -> object:
+        """What runs the analyses of the tables."""
+        return executor
 
     def cluster(
         self,
-        n_clusters: Any,
-        clusterer: Any = None,
+        n_clusters: int | Sequence[int],
+        clusterer: object = None,
         *,
         consensus: str = "nmf",
-        columns: Any = None,
+        columns: Sequence[Label] | None = None,
         standardize: bool = True,
         resamples: int = 3,
         random_seed: Seed = 0,
@@ -290,11 +228,12 @@ class Imputations(Displayed, Sequence[Any]):
         >>> fit.imputations(5).cluster(2).labels.nunique()
         2
         """
+        tables = self._tables.in_memory("cluster")
         passed = [label for label, _ in self.fit._posterior.encoding.passed] if self.fit else []
-        features = Features(self._frame, len(self), columns, passed, standardize)
+        features = Features(tables.frame, len(tables), columns, passed, standardize)
         return find_consensus(features, n_clusters, clusterer, consensus, resamples, as_seed(random_seed))
 
-    def pool_posteriors(self, analysis: Callable[[Any], Any], *, executor: Any = None) -> StackedPosterior:
+    def pool_posteriors(self, analysis: Callable[[UserTable], object], *, executor: object = None) -> StackedPosterior:
         """Run a Bayesian analysis on every table, and mix the posteriors. Rubin's rules are not needed.
 
         Parameters
@@ -316,47 +255,47 @@ class Imputations(Displayed, Sequence[Any]):
         >>> fit.imputations(20).pool_posteriors(mean_of_ozone).converged
         True
         """
-        if not callable(analysis):
-            raise ModelError("analysis must be a function of one table that returns posterior draws.")
-        return StackedPosterior(self._map(analysis, analysis, executor))
+        return _pooling.stack_posteriors(analysis, self._tables, self._executor(executor))
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
-        (n, p), cells = self._table.frame.shape, sum(map(len, self._rows.values()))
-        lines = [f"{cells:,} filled cells" + (f", in {listing(self._rows)}." if cells else ".")]
-        if self._derived:
-            lines.append(f"Derived: {listing(dict(self._derived))}.")
+        tables = self._tables.in_memory("A description")
+        count = sum(map(len, tables.rows.values()))
+        lines = [f"{count:,} filled cells, in {listing(tables.rows)}." if count else "0 filled cells."]
+        if tables.derived:
+            lines.append(f"Derived: {listing(dict(tables.derived))}.")
+        if self.fit and self.choices is None:
+            lines.append(f"From {self.fit.model!r}.")
         if self.fit:
-            lines += [f"From {self.fit.model!r}."] * (self.choices is None) + self.fit.diagnostics.messages
+            lines.extend(self.fit.diagnostics.messages)
+        n, p = tables.table.frame.shape
         return f"{len(self)} imputations of a table of {n:,} rows x {p:,} columns", lines, None
 
 
-def _in_order_of(index: pd.Index, frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.loc[index] if frame.index.is_unique and frame.index.isin(index).all() else frame
-
-
-def _analyse(analysis: Callable[[Any], Any], table: Any) -> tuple[Estimates, int]:
-    result = analysis(table)
-    return read(result), getattr(result, "rows_left_out", 0)
-
-
-def _warn_of_negatives(fit: Fit, cells: Sequence[Cells]) -> None:
-    frame, codecs = fit._subject.table.frame, fit._posterior.encoding.by_label
-    plain = [label for label in cells[0] if isinstance(codecs[label], Numbers) and codecs[label].linear]
-    negative = [label for label in plain if any(one[label].min() < 0 for one in cells) and frame[label].min() >= 0]
-    if negative:
-        remedy = "positive=True" if hasattr(codecs[negative[0]].kind, "positive") else ""
-        remedy = (
-            f"Censored(..., {remedy})" if remedy else f"columns={{{negative[0]!r}: lb.Positive()}} or columns='auto'"
-        )
-        warn(
-            f"Some imputations of {listing(negative)} are negative, though no observed value is. "
-            f"If that is impossible, give the model {remedy}."
-        )
-
-
 def from_fit(fit: Fit, subject: Subject, m: int, seed: int, shifts: Mapping[Label, Shift] | None = None) -> Imputations:
+    """Draw m tables from a fit. `shifts`, even if empty, says that negative values are expected."""
     drawn = Drawn(fit._posterior, subject, m, seed, shifts)
     cells = drawn.settled()
     if shifts is None:
+        # Cells that are too many to keep would have to be drawn again, so one table stands for all.
         _warn_of_negatives(fit, [cells[0]] if cells is drawn else cells)
-    return Imputations(subject.table, drawn.rows, cells, fit)
+    return Imputations(CompletedTables(subject.table, drawn.rows, cells), fit)
+
+
+def _warn_of_negatives(fit: Fit, cells: Sequence[Cells]) -> None:
+    """Warn of the Gaussian columns that have negative imputations and no negative observed value."""
+    frame = fit._subject.table.frame
+    codecs = fit._posterior.encoding.by_label
+    negative = []
+    for label in cells[0]:
+        is_gaussian = isinstance(codecs[label], Numbers) and codecs[label].linear
+        if is_gaussian and any(table[label].min() < 0 for table in cells) and frame[label].min() >= 0:
+            negative.append(label)
+    if not negative:
+        return
+    remedy = f"columns={{{negative[0]!r}: lb.Positive()}} or columns='auto'"
+    if hasattr(codecs[negative[0]].kind, "positive"):
+        remedy = "Censored(..., positive=True)"
+    warn(
+        f"Some imputations of {listing(negative)} are negative, though no observed value is. "
+        f"If that is impossible, give the model {remedy}."
+    )

@@ -12,10 +12,10 @@ from lrbayes._display import Displayed
 from lrbayes._errors import ConvergenceWarning, ModelError, check_choice, check_integer, check_number, listing, warn
 from lrbayes._fitting import Problem, as_subject, check_options, prepare, solve
 from lrbayes._parallel import run_all
+from lrbayes._pooling import as_analysis, learned_on
 from lrbayes._progress import Progress
 from lrbayes._random import as_seed
 from lrbayes._types import Array, Label, Seed
-from lrbayes.analysis._estimates import as_analysis
 from lrbayes.analysis._imputations import Imputations, from_fit
 from lrbayes.data._codecs import Levels
 from lrbayes.data._containers import as_labels, require_columns
@@ -194,8 +194,9 @@ def _selection_grid(
 
 
 def _imputed_mean(imputations: Imputations, fit: Fit, label: Label, rows: Array) -> float:
-    codec, inside = fit._posterior.encoding.by_label[label], rows[imputations._rows[label]]
-    values = np.concatenate([cells[label][inside] for cells in imputations._cells])
+    store = imputations._tables.in_memory("A sensitivity analysis")
+    codec, inside = fit._posterior.encoding.by_label[label], rows[store.rows[label]]
+    values = np.concatenate([cells[label][inside] for cells in store.cells])
     return float(np.mean(mask_values(codec, codec.codes(pd.Series(values))) if isinstance(codec, Levels) else values))
 
 
@@ -292,6 +293,8 @@ def sensitivity(
             shifts = [{x: Shift(value * multiple, rows) for x, multiple in multiples.items()} for value in values]
             found = [from_fit(fit, subject, m, seed, own) for own in shifts]
         progress.stage("Analysing", len(grid))
+        # One set of knots and centres serves the whole grid, so that a term means the same along it.
+        analysis = learned_on(analysis, found[0]._tables)
         tables = []
         for value in grid:
             imputations = found[values.index(value)]

@@ -1,7 +1,8 @@
 """Completed tables as lazy Dask frames."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, NoReturn
 
 import dask
 import dask.dataframe as dd
@@ -11,7 +12,6 @@ from dask.dataframe.utils import has_known_categories
 
 from lrbayes._errors import DataError, ModelError, listing
 from lrbayes._types import Label
-from lrbayes.analysis._estimates import Formula
 from lrbayes.analysis._imputations import Imputations
 from lrbayes.data._containers import Table, converted
 from lrbayes.data._dtypes import FittedColumn, wider_dtypes
@@ -79,66 +79,68 @@ def lazy_best(fit: Fit, data: dd.DataFrame) -> dd.DataFrame:
     return _filled(_pieces_of(fit, data), _Filler(posterior, fit._fitted_columns)).frame()
 
 
-class LazyImputations(Imputations):
-    """Each table is a Dask frame that draws a partition's cells when it is computed, the same ones every time."""
+@dataclass(frozen=True, eq=False)
+class LazyTables:
+    """`Tables` that are Dask frames. Each draws a partition's cells when it is computed, the same ones every time."""
 
-    def __init__(
-        self, fit: Fit, data: dd.DataFrame, seeds: Sequence[tuple[int, int]], derived: tuple[Any, ...] = ()
-    ) -> None:
-        """Each table has a pair in `seeds`: its seed, and the parameter draw that it uses."""
-        self.fit: Fit = fit
-        self.choices = None
-        self._data = data
-        self._pieces = _pieces_of(fit, data)
-        self._seeds = seeds
-        self._derived = derived
+    fit: Fit
+    pieces: Pieces
+    new_rows: bool  # whether the table is another than the fitted one
+    seeds: Sequence[tuple[int, int]]  # for each table, its seed and the parameter draw that it uses
+    derived: tuple[tuple[str, object], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.seeds)
+
+    def container(self, at: int) -> dd.DataFrame:
+        """A table as a Dask frame."""
+        seed = self.seeds[at]
+        posterior = self.fit._posterior.only([seed[1]])
+        table = _filled(self.pieces, _Filler(posterior, self.fit._fitted_columns, seed, self.new_rows))
+        for name, rule in self.derived:
+            table = with_derived(table, name, rule)
+        return table.frame()
+
+    def select(self, which: slice) -> "LazyTables":
+        """Some of the tables."""
+        return replace(self, seeds=self.seeds[which])
+
+    def assign(self, rules: Mapping[str, object]) -> "LazyTables":
+        """The tables with more derived columns."""
+        result = replace(self, derived=(*self.derived, *rules.items()))
+        # A faulty rule should fail here rather than at first use.
+        result.container(0)
+        return result
+
+    def frame(self, at: int) -> NoReturn:
+        """Refused: a whole table may not fit in memory."""
+        self.in_memory("A formula, pcr or pls")
+
+    def in_memory(self, purpose: str) -> NoReturn:
+        """Refused: the cells are never stored."""
+        raise ModelError(
+            f"{purpose} is not supported for imputations of a Dask DataFrame. Pool a function that computes "
+            "(estimates, variances) from each lazy table, or pass a pandas frame to Fit.imputations as data=."
+        )
+
+
+class LazyImputations(Imputations):
+    """Imputations of a Dask frame."""
+
+    fit: Fit
+    _tables: LazyTables
 
     @classmethod
     def of(cls, fit: Fit, data: dd.DataFrame, m: int, seed: int) -> "LazyImputations":
         """m tables, each from its own parameter draw."""
-        return cls(fit, data, [(seed, int(draw)) for draw in fit._posterior.for_tables(m, seed)])
+        pieces = _pieces_of(fit, data)
+        new_rows = fit._partitions is None or fit._partitions._name != data._name
+        seeds = [(seed, int(draw)) for draw in fit._posterior.for_tables(m, seed)]
+        return cls(LazyTables(fit, pieces, new_rows, seeds), fit)
 
-    def __len__(self) -> int:
-        return len(self._seeds)
-
-    def __getitem__(self, at: Any) -> Any:
-        if isinstance(at, slice):
-            return LazyImputations(self.fit, self._data, self._seeds[at], self._derived)
-        seed = self._seeds[at]
-        posterior = self.fit._posterior.only([seed[1]])
-        new_rows = self.fit._partitions is None or self.fit._partitions._name != self._data._name
-        table = _filled(self._pieces, _Filler(posterior, self.fit._fitted_columns, seed, new_rows))
-        for name, rule in self._derived:
-            table = with_derived(table, name, rule)
-        return table.frame()
-
-    def _refuse(self, what: str) -> NoReturn:
-        raise ModelError(
-            f"{what} is not supported for imputations of a Dask DataFrame. Pool a function that computes "
-            "(estimates, variances) from each lazy table, or pass a pandas frame to Fit.imputations as data=."
-        )
-
-    def _frame(self, at: int) -> NoReturn:
-        self._refuse("An analysis of whole tables in memory (a formula, cluster, pcr, pls or a plot)")
-
-    def _original(self) -> NoReturn:
-        self._frame(0)
-
-    def _map(self, function: Callable[[Any], Any], analysis: Any, executor: Any) -> list[Any]:
-        if isinstance(analysis, Formula):
-            self._refuse("A formula")
-        # The analysis's own computations run on the cluster.
-        return [function(table) for table in self]
-
-    def to_long(self, include_original: bool = False) -> NoReturn:
-        self._refuse("to_long")
-
-    def assign(self, **derived: object) -> "LazyImputations":
-        result = LazyImputations(self.fit, self._data, self._seeds, (*self._derived, *derived.items()))
-        # A faulty rule should fail here rather than at first use.
-        result[0]
-        return result
+    def _executor(self, executor: object) -> None:
+        """None: the analysis's own computations run on the cluster."""
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
-        title = f"{len(self)} lazy imputations of a Dask DataFrame in {self._data.npartitions} partitions"
+        title = f"{len(self)} lazy imputations of a Dask DataFrame in {len(self._tables.pieces.parts)} partitions"
         return title, [f"From {self.fit.model!r}.", *self.fit.diagnostics.messages], None

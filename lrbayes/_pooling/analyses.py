@@ -1,0 +1,206 @@
+"""Running an analysis on every completed table: a formula, or a function of the user's."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias, TypeVar
+
+from lrbayes._errors import ConvergenceWarning, DataError, ModelError, listing, warn
+from lrbayes._formulas import Columns, columns_of, parse
+from lrbayes._parallel import run_all
+from lrbayes._pooling.estimates import Estimates, Foreign
+from lrbayes._pooling.families import as_family
+from lrbayes._pooling.formula_fits import FormulaModel
+from lrbayes._pooling.pooled import Pooled, check_pooling
+from lrbayes._pooling.readers import read
+from lrbayes._pooling.readers.fitted_models import likelihood_of
+from lrbayes._pooling.regression import Likelihood
+from lrbayes._pooling.stacking import StackedPosterior
+from lrbayes._tables import Tables
+from lrbayes._types import Label
+
+_Result = TypeVar("_Result")
+
+_KEPT_CELLS = 3e7
+
+
+@dataclass(frozen=True)
+class FormulaRequest:
+    """A formula and its family, as the user asked for them."""
+
+    text: str
+    family: Foreign  # None for least squares
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A function of one table that returns something to pool."""
+
+    function: Callable[[Foreign], object]
+
+    def estimates(self, table: object) -> Estimates:
+        """The fit to one table."""
+        return read(self.function(table))
+
+    def likelihood(self, table: object) -> Likelihood:
+        """The model of one table, for a likelihood-ratio test."""
+        return likelihood_of(self.function(table))
+
+
+Analysis: TypeAlias = FormulaRequest | FormulaModel | UserFunction
+
+
+def as_analysis(analysis: object, family: object = None) -> Analysis:
+    """Check the arguments ``analysis`` and ``family``, as far as that needs no table."""
+    if isinstance(analysis, FormulaRequest | FormulaModel | UserFunction):
+        return analysis
+    if isinstance(analysis, str):
+        return FormulaRequest(analysis, as_family(family))
+    if not callable(analysis):
+        raise ModelError(
+            f"analysis must be a formula or a function of one table, not a {type(analysis).__name__}. "
+            "For estimates that you already have, use lb.pool."
+        )
+    if family is not None:
+        raise ModelError("family= goes with a formula; a function chooses its own model.")
+    return UserFunction(analysis)
+
+
+class _UsedColumns(Sequence[Columns]):
+    """The columns that a formula uses, in each table. They are kept if they are few, and made anew otherwise."""
+
+    def __init__(self, tables: Tables, labels: list[Label]) -> None:
+        self.tables = tables
+        self.labels = labels
+        self.kept: dict[int, Columns] = {}
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def __getitem__(self, at: int) -> Columns:  # type: ignore[override]
+        at = range(len(self))[at]
+        if at in self.kept:
+            return self.kept[at]
+        frame = self.tables.frame(at)
+        columns = columns_of(frame, self.labels)
+        if (len(self.kept) + 1) * len(frame) * len(self.labels) <= _KEPT_CELLS:
+            self.kept[at] = columns
+        return columns
+
+
+def _prepared(analysis: Analysis, tables: Tables) -> tuple[FormulaModel | UserFunction, Callable[[int], Foreign]]:
+    """The analysis with all that it must learn from the tables, and what it takes for each."""
+    if isinstance(analysis, UserFunction):
+        return analysis, tables.container
+    if isinstance(analysis, FormulaModel):
+        return analysis, _UsedColumns(tables, analysis.design.formula.labels).__getitem__
+    formula = parse(analysis.text, tables.frame(0).columns)
+    columns = _UsedColumns(tables, formula.labels)
+    return FormulaModel.learn(formula, analysis.family, columns), columns.__getitem__
+
+
+def learned_on(analysis: Analysis, tables: Tables) -> Analysis:
+    """The analysis with its knots, centres and levels fixed by these tables, to be compared across other sets."""
+    return _prepared(analysis, tables)[0]
+
+
+def _apply(function: Callable[[Foreign], _Result], table: object, at: int) -> _Result:
+    """Analyse one table, and let any error say which."""
+    try:
+        return function(table)
+    except Exception as error:
+        error.add_note(f"This happened in the analysis of table {at}.")
+        raise
+
+
+def _on_each(
+    function: Callable[[Foreign], _Result], table_at: Callable[[int], object], m: int, executor: object
+) -> list[_Result]:
+    """Apply a function to each table, holding one at a time unless an executor takes them."""
+    if executor is None:
+        return [_apply(function, table_at(at), at) for at in range(m)]
+    return run_all(_apply, [(function, table_at(at), at) for at in range(m)], executor=executor)
+
+
+def pool_analysis(
+    analysis: Analysis, tables: Tables, df_complete: float | None, prob: float, executor: object
+) -> Pooled:
+    """Run an analysis on every table, pool it by Rubin's rules, and warn of what is doubtful in any of the fits."""
+    check_pooling(len(tables), df_complete, prob)
+    prepared, table_at = _prepared(analysis, tables)
+    with _unless_explained(prepared):
+        each = _on_each(prepared.estimates, table_at, len(tables), executor)
+    pooled = Pooled(each, df_complete, prob, partial(_likelihoods, prepared, tables))
+    _warn_of_rows_left_out(each)
+    _warn_of_failed_fits(each)
+    if len({one.checks.basis for one in each}) > 1:
+        warn(
+            "The analysis learns its knots, centre or scale anew in each table, so those terms and the intercept mean "
+            "other things in each. Fix them in its formula, or give the formula itself to pool()."
+        )
+    return pooled
+
+
+@contextlib.contextmanager
+def _unless_explained(analysis: Analysis) -> Iterator[None]:
+    """Silence statsmodels's warning of separation in our own fits, since ours names the terms."""
+    if isinstance(analysis, UserFunction):
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Perfect separation")
+        yield
+
+
+def _likelihoods(analysis: Analysis, tables: Tables) -> Iterator[Likelihood]:
+    """Each table's model. The analysis runs again, so that a pooled result need keep no table."""
+    prepared, table_at = _prepared(analysis, tables)
+    return (prepared.likelihood(table_at(at)) for at in range(len(tables)))
+
+
+def _warn_of_rows_left_out(each: Sequence[Estimates]) -> None:
+    """Rows that are empty in every table were never imputed. Other rows point to an undefined value."""
+    sets = {one.checks.rows_left_out for one in each}
+    most = max(map(len, sets))
+    if len(sets) > 1:
+        warn(
+            f"The analysis leaves out other rows in each table, up to {most}, which can bias it. A term or a derived "
+            "column is probably undefined for some imputed values, as the logarithm of a negative one is."
+        )
+    elif most:
+        warn(
+            f"The analysis leaves out {most} rows whose cells are still empty, being excluded, passed through, not "
+            "applicable or undefined."
+        )
+
+
+def _warn_of_failed_fits(each: Sequence[Estimates]) -> None:
+    """Name the tables in which terms separate the outcome, and those in which the fit did not converge."""
+    separated = [at for at, one in enumerate(each) if one.checks.separating]
+    if separated:
+        terms: dict[Label, None] = {}
+        for at in separated:
+            terms.update(dict.fromkeys(each[at].checks.separating))
+        warn(
+            f"In {len(separated)} of {len(each)} tables, {listing(terms)} separates the outcome: it predicts some rows "
+            "perfectly, so its estimate is infinite and its interval meaningless. Merge rare levels, drop the term, "
+            "or use a prior through pool_posteriors."
+        )
+    unconverged = [at for at, one in enumerate(each) if not one.checks.converged and at not in separated]
+    if unconverged:
+        warn(
+            f"The analysis did not converge in the tables {listing(unconverged)}, and is pooled as it stopped. "
+            "Simplify it, or allow it more iterations.",
+            ConvergenceWarning,
+        )
+
+
+def stack_posteriors(analysis: Callable[[Foreign], object], tables: Tables, executor: object) -> StackedPosterior:
+    """Run a Bayesian analysis on every table, and mix the posteriors."""
+    if not callable(analysis):
+        raise ModelError("analysis must be a function of one table that returns posterior draws.")
+    if not len(tables):
+        raise DataError("There is no table to analyse; these imputations are an empty slice.")
+    return StackedPosterior(_on_each(analysis, tables.container, len(tables), executor))
