@@ -51,8 +51,13 @@ def _is_negative_amount(codes: _Tally, others: _Tally) -> bool:
     """Whether the codes are the only negative values, and no tail that just crosses zero. The range is no matter."""
     if not codes.values.max() < 0 <= others.values.min():
         return False
+    if any(map(_is_nines, codes.values)):
+        return True
+    least = others.values[0]
+    lower_quartile = others.values[np.searchsorted(others.counts.cumsum(), others.counts.sum() / 4)]
+    is_beyond_tail = least - codes.values[-1] >= max(lower_quartile - least, 2 * _usual_step(others))
     piles_up = codes.counts.max() > 2 * others.counts[:5].max()
-    return any(map(_is_nines, codes.values)) or bool(piles_up and others.values.min() > 0)
+    return bool(least > 0 and (is_beyond_tail or piles_up))
 
 
 def _is_far(codes: _Tally, others: _Tally) -> bool:
