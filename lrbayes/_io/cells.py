@@ -22,7 +22,7 @@ class Verbatim(str):
 
 
 class Stored(str):
-    """The spelling of a number, a date or a truth value, together with that value."""
+    """A spelling together with its value: a number, a date, a truth value, or text that nothing has interpreted."""
 
     value: object
 

@@ -13,8 +13,9 @@ from lrbayes._errors import DataError
 from lrbayes._io.cells import Line, Verbatim
 
 # How the command's files start: a long form, or a table of results. In them, quotes mean "this is text".
-_OWN_HEADER = re.compile(r'\.imp([,\t])"?\.id"?\1|"term"([,\t])(?:estimate|slope|delta)\2')
+_OWN_HEADER = re.compile(r'\.imp([,\t])"?\.id"?\1|"term"([,\t])(?:estimate|slope|delta)\b')
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\w\r\n]*(?=\r|\n)')
+_FEW_LINES = re.compile(r"(?:[^\r\n]*[\r\n]*){5}")
 _SEPARATORS = ("\t", ";", "|", ",")  # commas come last, since they may be decimal
 _SPELT_SEPARATORS = {"\\t": "\t", "tab": "\t"}
 _WAS_QUOTED = "\0"  # the csv module does not say which cells had quotes, and decoded text has no NUL
@@ -89,7 +90,9 @@ def _lines(text: str, separator: str) -> list[Line]:
 
 def _guess_separator(text: str) -> str:
     """The one that splits most lines into the same number of cells. A tab leaves a lone column whole."""
-    start = text[:100_000]
+    few_lines = _FEW_LINES.match(text)
+    assert few_lines is not None
+    start = text[: max(100_000, few_lines.end())]
     agreement = {separator: _agreement(_first_rows(start, separator), separator) for separator in _SEPARATORS}
     best = max(_SEPARATORS, key=agreement.__getitem__)
     if agreement[best]:
@@ -102,7 +105,8 @@ def _guess_separator(text: str) -> str:
 def _first_rows(text: str, separator: str) -> list[list[str]]:
     """The cells of the first lines that are not blank."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    return [row for row in islice(reader, 200) if row]
+    with _cells_of_any_length():
+        return [row for row in islice(reader, 200) if row]
 
 
 def _agreement(rows: list[list[str]], separator: str) -> int:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -212,6 +213,13 @@ def _check_rows(names: list[str], body: list[Line]) -> None:
             raise DataError(f"Line {number} repeats the header; delete it.")
 
 
+def _contents(cells: Sequence[str], name: str) -> list[str]:
+    """What a column's cells hold. Under a name without quotes, theirs only protect a separator, as in "1,5"."""
+    if isinstance(name, Verbatim):
+        return list(map(uncovered, cells))
+    return [trimmed(str(cell)) if isinstance(cell, Verbatim) else uncovered(cell) for cell in cells]
+
+
 def _frame(names: list[str], body: list[Line]) -> pd.DataFrame:
     """The cells under their names. A column with neither a name nor a cell is a margin, and is left out."""
     width = len(names)
@@ -223,6 +231,6 @@ def _frame(names: list[str], body: list[Line]) -> pd.DataFrame:
         is_named = bool(name) or isinstance(name, Verbatim)
         if is_named or any(cells):
             labels.append(str(name) if is_named else f"Unnamed: {position}")
-            columns.append(list(map(uncovered, cells)))
+            columns.append(_contents(cells, name))
     numbers = [line.number for line in body]
     return pd.DataFrame(dict(enumerate(columns)), index=numbers, dtype=object).set_axis(labels, axis=1)

@@ -26,6 +26,8 @@ _TOO_LONG = re.compile(r"[-+]?\d{19,}")
 # At most 15 digits, and no zero at either end: a float gives such a number back as it was spelt.
 _PLAIN_NUMBER = re.compile(r"(?=.{1,16}$)-?(0|[1-9]\d{0,14})(\.\d*[1-9])?", re.ASCII)
 
+_MAY_BE_A_NAME = re.compile(r"\d+\.\d+0|\d+[eE]\d+|\+[\d ]+|0\d+\.\d+")  # 1.10, 12E3, +49 170, 01.5
+
 
 class _Column:
     """A column's cells, and how they read as numbers under each decimal mark.
@@ -102,6 +104,8 @@ def typed(cells: pd.DataFrame, separator: str, options: ReadOptions) -> pd.DataF
     evident = {possible[0] for possible in marks if len(possible) == 1}
     for name, column in open_columns.items():
         found[name] = _parsed(column, options.decimal, evident, separator)
+        if not separator and found[name].dtype.kind in "if":
+            _warn_of_lost_spelling(column)
     return pd.DataFrame({name: found[name] for name in cells.columns})
 
 
@@ -155,6 +159,18 @@ def _parsed(column: _Column, decimal: str | None, evident: set[str], separator: 
         warn(f"Column {column.cells.name!r} was read as numbers, without its {column.unit!r}.")
     # Only now is the value known of a cell such as -9,999.
     return column.codes.emptied(numbers)
+
+
+def _warn_of_lost_spelling(column: _Column) -> None:
+    """Point out a sheet's column of text, such as the versions 1.10 and 1.1, that is something else as numbers."""
+    if any(isinstance(value, Stored) for value in column.values):
+        return
+    changed = [value for value in column.values if _MAY_BE_A_NAME.fullmatch(value)]
+    if changed:
+        warn(
+            f"Column {column.cells.name!r} is text in the workbook, such as {changed[0]!r}, but was read as numbers. "
+            "To keep it as it is written, name it with the option text."
+        )
 
 
 def _holds_identifiers(column: _Column) -> bool:

@@ -20,6 +20,7 @@ from lrbayes._io.xlsx_writing import check_fits_a_sheet, write_xlsx
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 _BARE_NAME = re.compile(r"[\w.]([\w. -]*[\w.])?")
+_NEEDS_QUOTES = re.compile(r'[",\t\r\n]')
 _ROWS_AT_ONCE = 20_000
 
 
@@ -54,15 +55,17 @@ def check_contents(frame: pd.DataFrame, path: str, copies: int = 1) -> None:
 def write_table(frame: pd.DataFrame, path: str) -> None:
     """Write the columns, whole or not at all, in the format that the ending names. "-" is standard output."""
     check_contents(frame, path)
+    ending = ending_of(path)
+    prepare = _of_one_type if ending == ".parquet" else _in_cells
+    frame = pd.DataFrame({label: prepare(column) for label, column in frame.items()})
     if path == "-":
         _print(frame)
         return
-    ending = ending_of(path)
     with replacing(path) as draft:
         if ending == ".xlsx":
-            write_xlsx(frame.apply(_unnested), draft)
+            write_xlsx(frame, draft)
         elif ending == ".parquet":
-            frame.apply(_of_one_type).to_parquet(draft, index=False)
+            frame.to_parquet(draft, index=False)
         else:
             with draft.open("w", encoding="utf-8", newline="") as file:
                 file.writelines(_text_lines(frame, "\t" if ending == ".tsv" else ","))
@@ -82,14 +85,29 @@ def _print(frame: pd.DataFrame) -> None:
 
 
 def _of_one_type(column: pd.Series) -> pd.Series:
-    """Parquet's decimals have become objects, and their holes were filled with floats."""
-    if column.dtype == object and set(map(type, column.dropna())) > {decimal.Decimal}:
+    """The column for Parquet, which needs one type where pandas allows any objects."""
+    import pyarrow
+
+    if column.dtype != object:
+        return column
+    # Decimals whose holes were filled with floats.
+    if set(map(type, column.dropna())) > {decimal.Decimal}:
         return column.astype(float)
+    try:
+        pyarrow.array(column, from_pandas=True)
+    except pyarrow.ArrowException:
+        return _in_cells(column).map(spelling, na_action="ignore")
     return column
 
 
-def _unnested(column: pd.Series) -> pd.Series:
-    """The column with its lists and records as JSON. As NumPy prints them they would be rounded and cut short."""
+def _in_cells(column: pd.Series) -> pd.Series:
+    """The column for a format that has only numbers and text.
+
+    Levels such as 1, 2, 3 become text, or a later regression would fit one slope to them. Lists and records become
+    JSON, since NumPy would print them rounded and cut short.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype(object).map(spelling, na_action="ignore").astype(object)
     if column.dtype.kind != "O" or not any(isinstance(value, list | dict | np.ndarray) for value in column.tolist()):
         return column
     cells = [json.dumps(value, default=_for_json, ensure_ascii=False) for value in column.tolist()]
@@ -106,7 +124,7 @@ def _for_json(value: object) -> object:
 
 def _text_lines(frame: pd.DataFrame, separator: str) -> Iterator[str]:
     """The header and the rows, with their line ends."""
-    yield separator.join(map(_name, frame.columns)) + "\n"
+    yield separator.join(_name(column) for _, column in frame.items()) + "\n"
     for start in range(0, len(frame), _ROWS_AT_ONCE):
         rows = frame.iloc[start : start + _ROWS_AT_ONCE]
         columns = [_text_cells(column) for _, column in rows.items()]
@@ -119,15 +137,20 @@ def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _name(label: object) -> str:
-    """A column's name. The quotes around "term" are how the reader knows a table of our results."""
-    name = str(label)
-    return name if _BARE_NAME.fullmatch(name) and name != "term" else _quoted(name)
+def _is_text(value: object) -> bool:
+    """Whether a value that is no hole must be read back as text."""
+    return not isinstance(value, Stored | int | float | np.number | np.bool_ | decimal.Decimal)
+
+
+def _name(column: pd.Series) -> str:
+    """A column's name. That of a column of text is in quotes, like its cells."""
+    name = str(column.name)
+    holds_text = column.dtype.kind not in "iufb" and any(map(_is_text, column.dropna().tolist()))
+    return _quoted(name) if holds_text or not _BARE_NAME.fullmatch(name) else name
 
 
 def _text_cells(column: pd.Series) -> list[str]:
     """A column's cells. All text is in quotes, which tell "007" from 7 and "NA" from a hole."""
-    column = _unnested(column)
     is_single = getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32
     values = list(column.to_numpy(np.float32, na_value=np.nan)) if is_single else column.tolist()
     cells = []
@@ -135,10 +158,8 @@ def _text_cells(column: pd.Series) -> list[str]:
         if is_hole:
             # R reads an empty cell among text as a level, and NA as a hole.
             cells.append("NA")
-        elif isinstance(value, Stored):
-            cells.append(value)
-        elif isinstance(value, int | float | np.number | np.bool_ | decimal.Decimal):
-            cells.append(spelling(value))
-        else:
+        elif _is_text(value) or (isinstance(value, Stored) and _NEEDS_QUOTES.search(value)):
             cells.append(_quoted(spelling(value)))
+        else:
+            cells.append(spelling(value))
     return cells

@@ -61,6 +61,8 @@ def _cell(sheet: "WriteOnlyWorksheet", value: object) -> object:
     """A value that openpyxl stores rightly as it is, or else a cell whose type is set."""
     if isinstance(value, Stored):
         value = value.value
+        if isinstance(value, str):
+            return _string_cell(sheet, value)
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool) or _is_storable_time(value):
@@ -69,10 +71,14 @@ def _cell(sheet: "WriteOnlyWorksheet", value: object) -> object:
         is_storable = abs(value) < _LARGEST_EXACT if isinstance(value, int) else math.isfinite(value)
         # Left to itself, openpyxl would round a float to 16 digits.
         return _typed_cell(sheet, str(value), "n" if is_storable else "s")
-    # Without its type set, text that starts with "=" would be stored as a formula.
-    cell = _typed_cell(sheet, _LOOKS_ESCAPED.sub("_x005F_", spelling(value)), "s")
+    cell = _string_cell(sheet, spelling(value))
     cell.number_format = TEXT_FORMAT
     return cell
+
+
+def _string_cell(sheet: "WriteOnlyWorksheet", text: str) -> "Cell":
+    """A cell of text. Without its type set, text that starts with "=" would be stored as a formula."""
+    return _typed_cell(sheet, _LOOKS_ESCAPED.sub("_x005F_", text), "s")
 
 
 def _typed_cell(sheet: "WriteOnlyWorksheet", content: str, data_type: str) -> "Cell":

@@ -117,6 +117,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     reading.add_argument("--header", type=int, metavar="LINE", help="the line of names, from 1; 0 if there is none")
     codes = "further codes for a hole, in all columns or in one; repeat it"
     reading.add_argument("--na-values", action="append", default=[], metavar="[COLUMN=]X,Y", help=codes)
+    reading.add_argument("--text", action="append", default=[], metavar="A,B", help="columns to read as text")
 
 
 def _add_run(command: argparse.ArgumentParser, output: str) -> None:

@@ -21,6 +21,7 @@ class Input(NamedTuple):
     frame: pd.DataFrame  # its names are strings, and its rows count from 1 unless the file labels them
     cells: pd.DataFrame | None  # of a text file or a sheet: the same table, as it was written
     exclude: list[str]
+    text: tuple[str, ...]  # the columns that were to be read as text
     imputations: LongForm | None  # if the file holds some already
 
     def require_one_table(self, command: str) -> None:
@@ -52,6 +53,7 @@ def read_input(args: Namespace) -> Input:
         header=args.header,
         sheet=args.sheet,
         na_values=_na_values(args.na_values),
+        text=tuple(split_names(args.text)),
         untouched=_untouched(args),
     )
     contents = read_file(args.file, options)
@@ -59,7 +61,7 @@ def read_input(args: Namespace) -> Input:
     exclude = split_names(args.exclude, frame.columns)
     require_columns(exclude, frame.columns, "--exclude")
     exclude += [name for name in STATA_COLUMNS if name in frame and name not in exclude]
-    return Input(frame, contents.cells, exclude, find_imputations(frame))
+    return Input(frame, contents.cells, exclude, options.text, find_imputations(frame))
 
 
 def _na_values(given: list[str]) -> NaValues:
@@ -92,7 +94,7 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
         return Table(frame).frame
     if index.names == [None] and index.dtype.kind == "i":
         return Table(frame).frame.set_axis(counted)
-    levels = index.to_frame(index=False, name=_level_names(index)).set_axis(counted)
+    levels = index.set_names(_level_names(index)).to_frame().set_axis(counted)
     frame = frame.set_axis(counted)
     # set_index(drop=False) leaves a column in both places.
     copies = [name for name in levels.columns if name in frame]

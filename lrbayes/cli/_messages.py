@@ -14,6 +14,7 @@ _REWORDINGS = {
     rf"\b[Tt]he option ({_FLAGS})\b": r"--\1",
     rf"(?<![\w('`])({_FLAGS})=(?=[^\s.,;])": r"--\1 ",
     rf"(?<![\w('`])({_FLAGS})=": r"--\1",
+    r"\b[Tt]he option text\b": "--text",
     r"--na_values": "--na-values",
     r"columns=\{.*?: lb\.Positive\(\)\} or columns='auto'|columns='auto'": "--auto-kinds",
     r"\bcolumns=": "--kind",

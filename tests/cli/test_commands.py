@@ -4,6 +4,7 @@ import io
 import shutil
 import subprocess
 import sys
+import warnings
 
 import openpyxl
 import pandas as pd
@@ -105,3 +106,50 @@ def test_mice_reads_the_output():
     theirs = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True).stdout.split()
     ours = lb.Imputations.from_long(lb.read_table("out.csv")).pool("Ozone ~ Wind").table["std_error"] ** 2
     assert list(map(float, theirs)) == pytest.approx(list(ours), rel=1e-5)
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "xlsx"])
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_an_excluded_column_reads_back_as_the_inputs_would(data, ending, separator):
+    data["dose"] = [1.5, 2.25, None] * 20
+    data.to_csv("air.csv", index=False, na_rep="NA", float_format="%.2f", sep=separator, decimal=".,"[separator == ";"])
+    assert main(["impute", "air.csv", *SHORT, "--exclude", "id,sky,dose", "-o", f"out.{ending}"]) == 0
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Column 'dose' is text in the workbook")
+        first = lb.read_table(f"out.{ending}")[:60]
+    pd.testing.assert_frame_equal(first[data.columns], lb.read_table("air.csv"))
+
+
+def test_a_workbooks_dates_and_numbers_stay_what_they_are(data):
+    data = data.assign(day=pd.date_range("2020-01-01", periods=60), dose=1.125, sky="clear")
+    data.to_excel("air.xlsx", index=False)
+    assert main(["impute", "air.xlsx", *SHORT, "--exclude", "dose,sky", "-o", "out.xlsx"]) == 0
+    last = list(openpyxl.load_workbook("out.xlsx").active.values)[-1]
+    assert last[-2:] == (data["day"].iloc[-1], 1.125)
+
+
+@pytest.mark.parametrize(
+    ("reshape", "name", "expected"),
+    [
+        (lambda frame: frame.set_index("id"), "id", "0059"),
+        (lambda frame: frame.set_index("id", drop=False), "id", "0059"),
+        (lambda frame: frame.set_index("id").rename_axis(None), ".id", "0059"),
+        (lambda frame: frame.set_axis([0, 1] * 30), ".id", 60),
+        (lambda frame: pd.concat({"day": frame}, axis=1), "day_id", "0059"),
+    ],
+)
+def test_a_parquet_files_labels_are_kept(data, reshape, name, expected):
+    reshape(data).to_parquet("air.parquet")
+    assert main(["impute", "air.parquet", *SHORT, "-o", "out.csv"]) == 0
+    assert lb.read_table("out.csv")[name].iloc[-1] == expected
+
+
+def test_levels_on_the_command_line_find_their_values(data):
+    data["site"] = [1, 2, 3, None] * 15
+    data["age"] = ["<65", ">=65", None] * 20
+    data.to_csv("air.csv", index=False)
+    kinds = ["--kind", "site=nominal", "--kind", "age=ordinal:<65,>=65"]
+    options = ["--formula", "Ozone ~ site", "--column", "site", "--level", "2", "--deltas", "0", "--deltas", "1"]
+    assert main(["sensitivity", "air.csv", *SHORT, *kinds, *options, "-o", "out.csv"]) == 0
+    table = pd.read_csv("out.csv")
+    assert set(table["delta"]) == {0, 1} and table["shift"].iloc[-1] > 0

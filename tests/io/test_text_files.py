@@ -116,3 +116,38 @@ def test_numbers_are_read_exactly(tmp_path_factory, values, european):
     frame = pd.DataFrame({"value": values, "half": 0.5})
     text = frame.to_csv(index=False, **({"sep": ";", "decimal": ","} if european else {}))
     assert read(text, tmp_path_factory.mktemp("numbers")).equals(frame)
+
+
+@pytest.mark.parametrize(
+    ("cells", "code", "expected"),
+    [
+        (["1,5", "-99,00", "2,5"], -99, [1.5, None, 2.5]),
+        (["1,5", "-99.0", "2,5"], -99, [1.5, None, 2.5]),
+        (["1,5", "999.000", "999,000"], 999, [1.5, 999_000, None]),
+        (["1.5", "-9,999", "-9.999e3"], -9999, [1.5, None, None]),
+        (["5%", "-99%", "7%"], -99, [5, None, 7]),
+        (["099", "100", "99"], 99, ["099", "100", None]),
+        (["true", "false", "-1"], -1, [True, False, None]),
+    ],
+)
+def test_a_code_matches_the_value_that_its_column_gives_a_cell(cells, code, expected, tmp_path):
+    column = read("x;y\n" + "".join(f"{cell};1\n" for cell in cells), tmp_path, na_values=[code])["x"]
+    assert column.astype(object).where(column.notna(), None).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("rating,n\naverage,1\ngood,2\naverage,3\n", ["average", "good", "average"]),
+        ("PAR1,n\n1.5,1\n2.5,2\n", [1.5, 2.5]),
+        ('size,n\n5" disk,1\n"a, b" ,2\n', ['5" disk', "a, b"]),
+        ("id,n\n-1234567890123456789,1\n-1234567890123456788,2\n", ["-1234567890123456789", "-1234567890123456788"]),
+        ("note,n\n" + "a" * 200_000 + ",1\nb,2\n", ["a" * 200_000, "b"]),
+        ('"x","n"\n"1.5","1"\n"2","NA"\n', [1.5, 2]),
+        ("x n\n 1.5  1\n2.5 2 \n", [1.5, 2.5]),
+        ("x\n1,5\n2,5\n", [1.5, 2.5]),
+    ],
+    ids=["a rating", "a gene", "inches", "long numbers", "a long cell", "all quoted", "spaces", "one column"],
+)
+def test_an_ordinary_first_column_is_not_taken_for_something_else(content, expected, tmp_path):
+    assert read(content, tmp_path).iloc[:, 0].tolist() == expected

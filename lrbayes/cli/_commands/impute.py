@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from lrbayes._errors import DataError
-from lrbayes._io.cells import Stored
+from lrbayes._io.cells import Stored, Verbatim
+from lrbayes._io.numerals import has_leading_zero
 from lrbayes._io.writing import check_contents, ending_of, write_table
 from lrbayes.cli._input import read_input
 from lrbayes.cli._models import draw_imputations, number_of_tables
@@ -27,7 +28,8 @@ def run(args: Namespace) -> None:
     long = imputations.to_long(include_original=True)
     if source.cells is not None and ending_of(path) != ".parquet":
         for name, column in source.frame.items():
-            long[name] = _as_written(long[name], column, source.cells[name])
+            is_untouched = name in source.exclude and name not in source.text
+            long[name] = _as_written(long[name], column, source.cells[name], is_untouched)
     write_table(long, path)
     if args.save:
         imputations.fit.save(args.save)
@@ -35,7 +37,7 @@ def run(args: Namespace) -> None:
         imputations.fit.report(args.report)
 
 
-def _as_written(stacked: pd.Series, column: pd.Series, cells: pd.Series) -> pd.Series:
+def _as_written(stacked: pd.Series, column: pd.Series, cells: pd.Series, is_untouched: bool) -> pd.Series:
     """Give the observed cells of a column's stacked copies their form in the input.
 
     That is a spelling such as 1.50 or TRUE, where any reader takes it for the same value; or a workbook's date.
@@ -49,6 +51,8 @@ def _as_written(stacked: pd.Series, column: pd.Series, cells: pd.Series) -> pd.S
     if column.dtype.kind in "iuf":
         values = column.tolist()
         forms = [_number_as_written(cell, value) for cell, value in zip(written, values, strict=True)]
+    elif is_untouched:
+        forms = [_uninterpreted(cell) for cell in written]
     else:
         forms = [_date_as_written(cell) for cell in written]
     restored = seen & np.array([form is not None for form in forms])
@@ -66,6 +70,15 @@ def _number_as_written(cell: str, value: object) -> Stored | None:
     except ValueError:
         return None
     return Stored(cell, value) if is_same else None
+
+
+def _uninterpreted(cell: str) -> Stored | None:
+    """A cell of an excluded column. It must not be marked as text: a later analysis may read it as a number."""
+    if isinstance(cell, Verbatim):
+        return None
+    if isinstance(cell, Stored) and not has_leading_zero(cell):
+        return cell
+    return Stored(cell, str(cell))
 
 
 def _date_as_written(cell: str) -> Stored | None:

@@ -41,7 +41,7 @@ def _describe_column(column: pd.Series, is_excluded: bool) -> dict[str, object]:
     line = {
         "kind": type(kind).__name__ if is_modelled else f"passed through: {kind}",
         "missing": column.isna().sum(),
-        "distinct": column.dropna().astype(str).nunique(),
+        "distinct": len(set(map(str, column.dropna().tolist()))),
     }
     if is_modelled and holds_numbers(column):
         line |= column.dropna().astype(float).agg(["min", "mean", "max"]).to_dict()
