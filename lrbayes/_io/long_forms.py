@@ -1,4 +1,4 @@
-"""Recognising a table that already holds imputations, and bringing it to mice's long form.
+"""Recognising a table that already holds imputations: stacked, or side by side as in Stata's wide style.
 
 Analysed as one table, stacked imputations count each row many times, and give standard errors far too small.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from lrbayes._errors import DataError, listing
+from lrbayes._errors import DataError
 
 # Stata adds these to any table that is `mi set`, also before it has imputations.
 STATA_COLUMNS = ("_mi_m", "_mi_id", "_mi_miss")
@@ -21,89 +21,64 @@ class _Stacking(NamedTuple):
 
     program: str
     table: str  # the column that numbers the tables
-    row: str | None  # the column that names the rows; without one they come in the same order in each table
+    others: tuple[str, ...] = ()  # its further columns that are no data
 
 
+_MICE = _Stacking("mice's long form", ".imp", (".id",))
 _STACKINGS = (
-    _Stacking("Stata's mi", "_mi_m", "_mi_id"),
-    _Stacking("Stata's ice", "_mj", "_mi"),
-    _Stacking("SPSS", "Imputation_", None),
-    _Stacking("SAS", "_Imputation_", None),
+    _Stacking("Stata's mi", "_mi_m", STATA_COLUMNS),
+    _Stacking("Stata's ice", "_mj", ("_mi",)),
+    _Stacking("SPSS", "Imputation_"),
+    _Stacking("SAS", "_Imputation_"),
 )
 
 
 class LongForm(NamedTuple):
     """The imputations that a file holds."""
 
-    frame: pd.DataFrame  # in mice's long form
+    frame: pd.DataFrame  # for `Imputations.from_long`
+    stacking: _Stacking
     evidence: str  # for messages, such as "the column '_mi_m' of Stata's mi"
 
     def first_table(self) -> tuple[str, pd.DataFrame]:
         """The number of the lowest table, which is 0 for the one with holes, and its rows."""
-        numbers = _table_numbers(self.frame[".imp"])
-        rows = self.frame[numbers == numbers.min()]
-        return f"{numbers.min():g}", rows.drop(columns=[".imp", ".id"], errors="ignore")
+        column = self.frame[self.stacking.table]
+        numbers = _table_numbers(column)
+        if numbers.hasnans:
+            # The tables have names, and no order but the file's.
+            name = repr(str(column.iloc[0]))
+            rows = self.frame[column.isin(column.iloc[:1])]
+        else:
+            name = f"{numbers.min():g}"
+            rows = self.frame[numbers == numbers.min()]
+        return name, rows.drop(columns=[self.stacking.table, *self.stacking.others], errors="ignore")
 
 
 def find_imputations(frame: pd.DataFrame) -> LongForm | None:
     """The imputations of mice, Stata, SPSS or SAS that a table holds, or None if it is an ordinary table."""
-    if ".imp" in frame:
-        return LongForm(frame, "the column '.imp' of mice's long form")
-    # Formats for exchange change the case of names.
-    names = {name.lower(): name for name in frame.columns}
+    if _MICE.table in frame:
+        return _stacked(frame, _MICE)
     for stacking in _STACKINGS:
-        name = names.get(stacking.table.lower())
-        if name is not None and _table_numbers(frame[name]).max() > 0:
-            long = _from_stacked(frame, stacking._replace(table=name))
-            return LongForm(long, f"the column {name!r} of {stacking.program}")
+        # Formats for exchange change the case of names.
+        spelt = [name for name in frame.columns if name.lower() == stacking.table.lower()]
+        if spelt and _table_numbers(frame[spelt[0]]).max() > 0:
+            return _stacked(frame.rename(columns={spelt[0]: stacking.table}), stacking)
     copies = _wide_copies(frame)
     if copies:
         example = next(iter(copies[min(copies)].values()))
-        return LongForm(_from_wide(frame, copies), f"columns such as {example!r} of Stata's mi")
+        return LongForm(_from_wide(frame, copies), _MICE, f"columns such as {example!r} of Stata's mi")
     return None
 
 
+def _stacked(frame: pd.DataFrame, stacking: _Stacking) -> LongForm:
+    """The record of a table that is stacked already."""
+    return LongForm(frame, stacking, f"the column {stacking.table!r} of {stacking.program}")
+
+
 def _table_numbers(column: pd.Series) -> pd.Series:
-    """The number of each line's table."""
+    """The number of each line's table, or NaN."""
     written = column.astype(object)
-    numbers = pd.to_numeric(written.mask(written == _SPSS_ORIGINAL, 0), errors="coerce")
-    if numbers.hasnans:
-        raise DataError(
-            f"Column {column.name!r} should number the imputations, but has no number in row "
-            f"{listing(column.index[numbers.isna()])}. Correct it, or rename it if the file holds no imputations."
-        )
-    return numbers
-
-
-def _from_stacked(frame: pd.DataFrame, stacking: _Stacking) -> pd.DataFrame:
-    """Rename another program's columns to mice's."""
-    numbers = _table_numbers(frame[stacking.table])
-    rows = frame[stacking.row] if stacking.row in frame else frame.groupby(numbers).cumcount() + 1
-    long = frame.drop(columns=[stacking.table, stacking.row], errors="ignore").assign(**{".imp": numbers, ".id": rows})
-    if stacking.row == "_mi_id" and "_mi_id" in frame:
-        long = _with_complete_rows(long)
-    return long.drop(columns="_mi_miss", errors="ignore")
-
-
-def _with_complete_rows(long: pd.DataFrame) -> pd.DataFrame:
-    """Turn Stata's mlong style, whose imputations have only the rows that had holes, into flong, which has all."""
-    original = long[long[".imp"] == 0]
-    imputed = long[long[".imp"] != 0]
-    left_out = original[~original[".id"].isin(imputed[".id"])]
-    if left_out.empty:
-        return long
-    if "_mi_miss" in long:
-        had_holes = left_out["_mi_miss"] == 1
-    else:
-        was_filled = original[original[".id"].isin(imputed[".id"])].isna().mean() > imputed.isna().mean()
-        had_holes = left_out.loc[:, was_filled].isna().any(axis=1)
-    if had_holes.any():
-        raise DataError(
-            f"The rows with _mi_id {listing(left_out.loc[had_holes, '.id'])} have holes, but no imputations. "
-            "In Stata, run mi update and save the file again."
-        )
-    copies = [left_out.assign(**{".imp": number}) for number in imputed[".imp"].unique()]
-    return pd.concat([long, *copies]).sort_values([".imp", ".id"], ignore_index=True)
+    return pd.to_numeric(written.mask(written == _SPSS_ORIGINAL, 0), errors="coerce")
 
 
 def _wide_copies(frame: pd.DataFrame) -> dict[int, dict[str, str]]:

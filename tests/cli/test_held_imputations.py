@@ -51,6 +51,12 @@ def wide():
     return pd.concat([TABLES[0], *copies[1:]], axis=1).assign(_mi_miss=INCOMPLETE)
 
 
+def named():
+    frame = stacked(".imp", ".id")
+    frame[".imp"] = "imp" + frame[".imp"].astype(str)
+    return frame
+
+
 STYLES = {
     "flong": flong,
     "flong, shuffled": lambda: flong().sample(frac=1, random_state=0),
@@ -60,7 +66,9 @@ STYLES = {
     "ice": lambda: stacked("_mj", "_mi"),
     "SPSS": lambda: stacked("Imputation_"),
     "SAS": lambda: stacked("_Imputation_")[ROWS:],
+    "SAS, in capitals": lambda: stacked("_IMPUTATION_")[ROWS:],
     "mice": lambda: stacked(".imp", ".id"),
+    "mice, with names": named,
 }
 
 
@@ -111,7 +119,6 @@ def test_spss_labels_its_original_table():
     "damaged",
     [
         lambda: mlong().query("_mi_m == 0 or _mi_id != 5"),
-        lambda: mlong().query("_mi_m == 0 or _mi_id != 5").drop(columns="_mi_miss"),
         lambda: mlong().query("_mi_m != 2 or _mi_id != 5"),
         lambda: wide().drop(columns="_2_x"),
     ],
@@ -137,3 +144,9 @@ def test_flags_for_imputing_are_not_ignored_in_silence(capsys):
     assert main(["pool", "held", "--formula", FORMULA, "-m", "2", "--kind", "x=positive"]) == 0
     assert "-m, --kind has no effect" in capsys.readouterr().err
     assert main(["pool", "held", "--formula", FORMULA, "--model", "normal"]) == 1
+
+
+def test_a_row_that_no_imputation_fills_is_not_left_out_in_silence(capsys):
+    save(mlong().query("_mi_m == 0 or _mi_id != 5").drop(columns="_mi_miss"))
+    main(["pool", "held", "--formula", FORMULA])
+    assert "leaves out 1 row" in capsys.readouterr().err
