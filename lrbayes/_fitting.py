@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lrbayes._arguments import suggestion
 from lrbayes._errors import ConvergenceWarning, ModelError, check_choice, check_integer, check_number, listing, warn
 from lrbayes._parallel import available_cores, one_blas_thread
 from lrbayes._progress import Progress
@@ -28,6 +29,7 @@ from lrbayes.results._likelihood import log_jacobian
 from lrbayes.results._posterior import Posterior, Subject
 
 _CHOICES = {"nuts_sampler": ("nutpie", "pymc", "numpyro", "blackjax"), "backend": ("numba", "jax")}
+_COMMON_OPTIONS = ("draws", "tune", "chains", "cores", "executor")
 _EM_OPTIONS = ("restarts", "tolerance", "max_iterations")
 _METHODS: dict[str, tuple[Callable[[Job], Run], tuple[str, ...]]] = {
     "gibbs": (_drivers.gibbs, ("thin",)),
@@ -126,8 +128,11 @@ def check_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
     check_choice("method", method, _METHODS)
     given = {name: value for name, value in options.items() if value is not None}
     own = _METHODS[method][1]
-    if foreign := [name for name in given if name not in ("draws", "tune", "chains", "cores", "executor", *own)]:
-        raise ModelError(f"method={method!r} does not take {listing(foreign)}; its own options are {listing(own)}.")
+    if foreign := [name for name in given if name not in (*_COMMON_OPTIONS, *own)]:
+        raise ModelError(
+            f"method={method!r} does not take {listing(foreign)}; its own options are {listing(own)}."
+            + suggestion(foreign[0], [*_COMMON_OPTIONS, "random_seed", "progressbar", "exclude", *own])
+        )
     for name, value in given.items():
         if name in ("tolerance", "target_accept"):
             check_number(name, value, above=0, below=1)

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from lrbayes._arguments import check_flag
+
 
 class Cancelled(BaseException):
     """Raised in a worker thread to end it, once the main thread has been interrupted."""
@@ -24,6 +26,7 @@ class Progress:
     """
 
     def __init__(self, show: bool | None, parent: Callable[[], None] | None = None) -> None:
+        check_flag("progressbar", show)
         self.notebook, self.parent = _in_notebook(), parent
         self.show = show if show is not None else self.notebook or (sys.stderr is not None and sys.stderr.isatty())
         self.label, self.total, self.done = "Preparing", 0, 0

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from lrbayes._arguments import check_flag, is_word
 from lrbayes._errors import ConvergenceWarning, warn
 from lrbayes._fitting import as_subject, check_options, prepare, solve
 from lrbayes._progress import Progress
@@ -73,10 +74,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "Imputer":
         """Fit the model to X, of shape (rows, columns). y is ignored."""
+        check_flag("sample_posterior", self.sample_posterior)
         subject, progress = as_subject(self._frame(X, reset=True), None), Progress(False)
         usual = MultivariateNormal() if self.n_features_in_ <= 100 else FactorAnalysis()
         problem, method = prepare(usual if self.model is None else self.model, subject, (), progress), self.method
-        if method == "auto":
+        if is_word(method, "auto"):
             method = "gibbs" if problem.design.layout.categorical or self.sample_posterior else "map"
         options = check_options(method, {"draws": self.draws})
         self.fit_, doubts = solve(problem, method, as_seed(self.random_state), progress, **options)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
+from lrbayes._arguments import as_blocks
 from lrbayes._errors import DataError, ModelError, check_choice, check_number, listing
 from lrbayes._random import as_seed
 from lrbayes._types import Array, Label, Seed
@@ -17,10 +18,18 @@ from lrbayes.models._mechanisms import ClusterMasking, SelfMasking
 _MECHANISMS = ("mcar", "mar", "mar_per_block", "self_masking", "cluster", "blocks", "monotone")
 
 
+def _has_two_values(column: pd.Series) -> bool:
+    """Whether it does, and they are not nested ones such as lists."""
+    try:
+        return column.nunique() == 2
+    except (TypeError, NotImplementedError):
+        return False
+
+
 def _standardised(column: pd.Series) -> Array:
     if holds_numbers(column):
         values = as_floats(column)
-    elif column.dtype.kind == "b" or getattr(column.dtype, "ordered", False) or column.nunique() == 2:
+    elif column.dtype.kind == "b" or getattr(column.dtype, "ordered", False) or _has_two_values(column):
         values = np.where(column.isna(), np.nan, pd.factorize(column, sort=True)[0])
     else:
         raise DataError(f"Column {column.name!r} has no order, so it cannot drive missingness; choose another.")
@@ -41,13 +50,18 @@ def _cluster_rates(frame: pd.DataFrame, clusters: Any, rates: Any) -> Array:
     """Each row's relative rate."""
     if clusters is None:
         raise ModelError("Cluster masking needs clusters=: a column's name, or a label for each row.")
+    if np.ndim(clusters) > 1:
+        raise DataError(f"clusters must be a column's name, or one label for each of the {len(frame)} rows.")
     if np.ndim(clusters) == 0:
         require_columns([clusters], frame.columns, "clusters")
     codes, names = pd.factorize(frame[clusters] if np.ndim(clusters) == 0 else pd.Series(clusters), sort=True)
     if len(codes) != len(frame) or (codes < 0).any():
         raise DataError(f"clusters must give a label for each of the {len(frame)} rows.")
     rates = [rates.get(name, np.nan) for name in names] if isinstance(rates, Mapping) else rates
-    rates = np.arange(1.0, len(names) + 1) if rates is None else np.asarray(rates, float)
+    try:
+        rates = np.arange(1.0, len(names) + 1) if rates is None else np.asarray(rates, float)
+    except (TypeError, ValueError):
+        rates = np.full(len(names), np.nan)
     if rates.shape != (len(names),) or not (rates >= 0).all() or not rates.any():
         raise ModelError(f"rates must give a number of 0 or more for each of the clusters {listing(names)}.")
     return rates[codes, None]
@@ -122,7 +136,7 @@ def ampute(
         np.random.default_rng([as_seed(random_seed), 7]),
         expit if link == "logit" else ndtr,
     )
-    frame, groups = table.frame, [as_labels(block) for block in (blocks or table.blocks or {}).values()]
+    frame, groups = table.frame, list((as_blocks(blocks) or table.blocks or {}).values())
     if mechanism in ("mar_per_block", "blocks") and not groups:
         raise ModelError(f"The mechanism {mechanism!r} needs blocks={{name: columns, ...}}, or a dict of tables.")
     columns, keep, drivers = (as_labels(labels, frame.columns) for labels in (columns, keep, on))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import described, is_word
 from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, warn
 from lrbayes._fitting import Problem, as_subject, check_options, solve
 from lrbayes._parallel import one_blas_thread, run_all
@@ -189,8 +190,13 @@ def impute(
     (True, 20)
     """
     check_integer("m", m)
-    if not isinstance(columns := {} if columns in (None, "auto") else columns, Mapping):
-        raise ModelError(f"columns must be a dict of kinds, such as {{'income': lb.Positive()}}; not {columns!r}.")
+    if columns is None or is_word(columns, "auto"):
+        columns = {}
+    if not isinstance(columns, Mapping):
+        raise ModelError(
+            f"columns must be a dict of kinds, such as {{'income': lb.Positive()}}; not {described(columns)}. "
+            "To leave columns out, name them in exclude=."
+        )
     cores, seed = check_options("gibbs", {"cores": cores})["cores"], as_seed(random_seed)
     subject, rng = as_subject(data, not_applicable), np.random.default_rng([seed, 11])
     with Progress(progressbar) as progress:

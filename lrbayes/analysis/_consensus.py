@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import check_flag
 from lrbayes._display import Displayed
 from lrbayes._errors import DataError, ModelError, check_choice, check_integer, listing, warn
 from lrbayes._types import Array, Label
@@ -26,6 +27,7 @@ class Features:
         passed: Collection[Label],
         standardize: bool,
     ) -> None:
+        check_flag("standardize", standardize)
         first = frame_at(0)
         self.frame_at, self.m, self.index, self.standardize = frame_at, m, first.index, standardize
         self.labels = as_labels(columns, first.columns)

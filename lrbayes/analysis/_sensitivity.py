@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import check_label
 from lrbayes._display import Displayed
 from lrbayes._errors import ConvergenceWarning, ModelError, check_choice, check_integer, check_number, listing, warn
 from lrbayes._fitting import Problem, as_subject, check_options, prepare, solve
@@ -63,6 +64,7 @@ class Sensitivity(Displayed):
         return list(dict.fromkeys(self.table["term"]))
 
     def _curve(self, term: Any) -> pd.DataFrame:
+        check_label("term", term)
         if term not in self.terms:
             raise ModelError(f"There is no term {term!r}; the terms are {listing(self.terms, 20)}.")
         return self.table[[one == term for one in self.table["term"]]].sort_values(self.parameter)
@@ -88,6 +90,7 @@ class Sensitivity(Displayed):
         >>> result.tipping_point("Wind") is None
         True
         """
+        check_number("null", null)
         check_choice("criterion", criterion, ("interval", "sign"))
         curve, crossings = self._curve(term), []
         grid = curve[self.parameter].to_numpy()
@@ -262,6 +265,7 @@ def sensitivity(
     """
     (name, grid), analysis, seed = _grid(slopes, deltas), as_analysis(analysis, family), as_seed(random_seed)
     check_integer("m", m, least=2)
+    check_label("level", level)
     options, subject = check_options("gibbs", options), as_subject(data, not_applicable)
     frame = subject.table.frame
     multiples = dict(column) if isinstance(column, Mapping) else dict.fromkeys(as_labels(column, frame.columns), 1.0)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
+from lrbayes._arguments import as_blocks
 from lrbayes._display import Displayed
-from lrbayes._errors import DataError, ModelError, check_choice, check_integer, listing
+from lrbayes._errors import DataError, ModelError, check_choice, check_integer, check_number, listing
 from lrbayes._types import Array, Label
-from lrbayes.data._containers import as_labels, as_table, require_columns
+from lrbayes.data._containers import as_table, require_columns
 from lrbayes.data._detect import as_floats
 
 
@@ -96,6 +97,8 @@ class CCA(Displayed):
         >>> lb.classical.cca(lb.datasets.airquality().dropna(), blocks).rank("bic")
         1
         """
+        check_number("alpha", alpha, above=0, below=1)
+        check_number("threshold", threshold)
         check_choice("rule", rule, ("wilks", "threshold", "aic", "bic", "cv"))
         (n, p), ranks = self._values.shape, np.arange(len(self.correlations) + 1)
         if rule == "wilks":
@@ -160,7 +163,7 @@ def cca(data: Any, blocks: Mapping[Label, Any] | None = None) -> CCA:
     1
     """
     table = as_table(data)
-    named = {name: as_labels(block) for name, block in (blocks or table.blocks or {}).items()}
+    named = as_blocks(blocks) or table.blocks or {}
     if len(named) != 2 or not all(named.values()):
         raise ModelError("CCA takes two blocks: pass blocks={name: columns, ...}, or a dict of two tables.")
     require_columns(labels := [label for block in named.values() for label in block], table.frame.columns, "blocks")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import check_flag
 from lrbayes._display import Displayed
 from lrbayes._errors import ModelError, check_integer, check_number, listing
 from lrbayes._random import as_seed
@@ -80,6 +81,7 @@ def _climb(task: Task, z: Array, k: int, power: float) -> _Solution:
 
 
 def _best(task: Task, k: int, power: float, scale: bool, restarts: int) -> _Solution:
+    check_flag("scale", scale)
     check_integer("n_clusters", k)
     check_integer("restarts", restarts)
     if k > task.n_known:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import check_label, is_word
 from lrbayes._display import Displayed
 from lrbayes._errors import DataError, ModelError, check_integer, listing
 from lrbayes._parallel import one_blas_thread
@@ -82,6 +83,7 @@ class ComponentRegression(Displayed):
         resamples: int,
         seed: Seed,
     ) -> None:
+        check_label("outcome", outcome)
         imputations = imputations if isinstance(imputations, Imputations) else Imputations.from_tables(imputations)
         columns, rng = imputations._tables.frame(0).columns, np.random.default_rng(as_seed(seed))
         self._predictors = as_labels(predictors, columns) or [label for label in columns if label != outcome]
@@ -89,7 +91,7 @@ class ComponentRegression(Displayed):
         tables = [_numbers(frame, [outcome, *self._predictors]) for frame in frames]
         n, most = len(tables[0]), min(len(self._predictors), int(0.9 * len(tables[0])) - 1)
         check_integer("resamples", resamples, least=2)
-        if n_components != "auto":
+        if not is_word(n_components, "auto"):
             check_integer("n_components, unless 'auto',", n_components)
         if (wanted := 1 if n_components == "auto" else int(n_components)) > most:
             raise ModelError(f"{n} rows and {len(self._predictors)} predictors allow at most {most} components.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lrbayes._arguments import check_flag, is_word
 from lrbayes._errors import ModelError, check_choice, check_integer, listing
 from lrbayes._parallel import one_blas_thread
 from lrbayes._random import as_seed
@@ -53,7 +54,7 @@ def _transformer(task: Task, template: Any) -> Array:
 
 
 def _bound(method: Any, known: dict[str, Any], matrix: Matrix, options: dict[str, Any]) -> Callable[[Task], Any]:
-    if hasattr(method, "transform"):
+    if hasattr(method, "transform") and hasattr(method, "fit") and not isinstance(method, type):
         function: Any = partial(_transformer, template=method)
     else:
         check_choice("method", method, known)
@@ -65,6 +66,8 @@ def _bound(method: Any, known: dict[str, Any], matrix: Matrix, options: dict[str
     except TypeError as error:
         own = list(inspect.signature(function).parameters)[1:]
         raise ModelError(f"{method!r} {error}; its options are {listing(own) or 'none'}.") from None
+    for name in ("scale", "regularized", "iterate"):
+        check_flag(name, options.get(name))
     return partial(function, **options)
 
 
@@ -99,7 +102,7 @@ def impute(
     >>> int(filled.isna().sum().sum())
     0
     """
-    if method in MULTIPLE_METHODS:
+    if is_word(method, *MULTIPLE_METHODS):
         raise ModelError(f"{method!r} makes several tables; call lb.classical.multiple_impute.")
     matrix = Matrix(data, exclude, not_applicable)
     imputer = _bound(method, _SINGLE, matrix, options)

@@ -27,7 +27,7 @@ class Task(NamedTuple):
     def standardised(self, scale: bool = True) -> tuple[Array, Array, Array]:
         """x about the known rows' means and, if asked, in their standard deviations; then those means and units."""
         mean, sd = np.nanmean(self.known, 0), np.nanstd(self.known, 0)
-        unit = np.where(scale & (sd > 0), sd, 1.0)
+        unit = np.where(bool(scale) & (sd > 0), sd, 1.0)
         return (self.x - mean) / unit, mean, unit
 
 

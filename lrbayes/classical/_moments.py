@@ -47,6 +47,8 @@ def moments(data: Any, method: str = "complete_case", *, exclude: Any = ()) -> M
     frame = as_table(data).frame
     require_columns(exclude := as_labels(exclude, frame.columns), frame.columns, "exclude")
     frame = frame.drop(columns=exclude)
+    if frame.empty:
+        raise DataError("No column is left: all are excluded.")
     if others := [label for label, column in frame.items() if not holds_numbers(column)]:
         raise DataError(f"Moments are of numeric columns; name {listing(others)} in exclude=.")
     frame = pd.DataFrame(np.column_stack([as_floats(column) for _, column in frame.items()]), columns=frame.columns)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._errors import ConvergenceWarning, DataError, ModelError, check_integer, warn
+from lrbayes._arguments import is_word
+from lrbayes._errors import ConvergenceWarning, DataError, ModelError, check_integer, check_number, warn
 from lrbayes._types import Array
 from lrbayes.classical._matrix import Task
 
@@ -75,7 +76,7 @@ def _cross_validated_rank(task: Task, regularized: bool, scale: bool) -> int:
 
 
 def _resolve_rank(task: Task, rank: int | str, regularized: bool, scale: bool) -> int:
-    if rank in ("auto", "cv"):
+    if is_word(rank, "auto", "cv"):
         return _cross_validated_rank(task, regularized, scale)
     _check_rank(task, rank, _most_rank(task))  # type: ignore[arg-type]
     return int(rank)
@@ -91,6 +92,10 @@ def iterative_pca(
     start: float | None = None,
 ) -> Array:
     check_integer("max_iterations", max_iterations)
+    check_number("tolerance", tolerance, above=-1e-300)
+    regularized = bool(regularized)
+    if start is not None:
+        check_number("start", start)
     found = _reconstruct(
         task, _resolve_rank(task, rank, regularized, scale), regularized, scale, tolerance, max_iterations, start
     )

@@ -122,7 +122,10 @@ class Levels:
         return tuple(map(float, self.levels if self.numeric else range(len(self.levels))))
 
     def codes(self, column: pd.Series) -> Array:
-        found, distinct = pd.factorize(column)
+        try:
+            found, distinct = pd.factorize(column)
+        except (TypeError, NotImplementedError):
+            raise DataError(f"Column {self.label!r} holds nested values; give one level in each cell.") from None
         position = {level: float(at) for at, level in enumerate(self.levels)}
         if isinstance(column.dtype, pd.StringDtype) and all(isinstance(level, bool) for level in self.levels):
             # Dask turns booleans with holes into text.

@@ -9,11 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import as_labels as as_labels
+from lrbayes._arguments import require_columns as require_columns
 from lrbayes._errors import DataError, listing
 from lrbayes._types import Array, Label
 
 # From pandas 3 on, a shallow copy is safe from later edits to the original.
 _DEEP = int(pd.__version__.split(".")[0]) < 3
+
+_TO_A_TABLE = {
+    "Series": ".to_frame() makes one column of it, and frame.iloc[[0]] selects a row as a frame",
+    "list": "pd.DataFrame(data) makes one of a list of rows",
+    "LazyFrame": "call .collect() on it",
+    "Imputations": "imputations[0] is the first completed table",
+}
 
 
 def with_cells(column: pd.Series, rows: Array, values: Array) -> Any:
@@ -281,19 +290,5 @@ def as_table(data: Any) -> Table:
         return NarwhalsTable(data)
     raise DataError(
         f"The data is a {type(data).__name__}. Pass a pandas or polars frame, a 2-D array or DataArray, "
-        "or a dict of frames; lb.read_table reads files."
+        f"or a dict of frames; {_TO_A_TABLE.get(type(data).__name__, 'lb.read_table reads files')}."
     )
-
-
-def as_labels(labels: Any, known: Collection[Label] = ()) -> list[Label]:
-    """One label or several, as a list."""
-    if labels is None:
-        return []
-    single = isinstance(labels, str) or not hasattr(labels, "__iter__")
-    return [labels] if single or (isinstance(labels, tuple) and labels and labels in list(known)) else list(labels)
-
-
-def require_columns(labels: Collection[Label], known: Collection[Label], role: str) -> None:
-    present = set(known)
-    if absent := [label for label in labels if label not in present]:
-        raise DataError(f"{role} names {listing(absent)}, which the table lacks. Its columns are {listing(known)}.")

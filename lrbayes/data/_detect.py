@@ -73,7 +73,7 @@ def _kind_of_labels(column: pd.Series) -> Kind | str:
     try:
         distinct, observed = column.dropna().unique(), column.count()
         set(distinct)
-    except TypeError:
+    except (TypeError, NotImplementedError):
         return "nested values"
     if not declared:
         inferred = pd.api.types.infer_dtype(np.asarray(distinct, object))

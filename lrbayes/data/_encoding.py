@@ -139,12 +139,13 @@ def void_cells(frame: pd.DataFrame, not_applicable: Any) -> dict[Label, Array]:
 
 def row_mask(frame: pd.DataFrame, mark: Any, role: str) -> Array:
     """A boolean per row, from a mask, an expression or a function of the frame. A series is matched by its index."""
-    if isinstance(mark, str):
-        try:
+    try:
+        if isinstance(mark, str):
             mark = frame.eval(mark)
-        except (NameError, SyntaxError, TypeError, ValueError) as error:
-            raise DataError(f"{role} cannot be evaluated: {error}. The columns are {listing(frame.columns)}.") from None
-    mark = mark(frame.copy()) if callable(mark) else mark
+        elif callable(mark):
+            mark = mark(frame.copy())
+    except (AttributeError, LookupError, NameError, NotImplementedError, SyntaxError, TypeError, ValueError) as error:
+        raise DataError(f"{role} cannot be evaluated: {error}. The columns are {listing(frame.columns)}.") from error
     if isinstance(mark, pd.Series):
         if not mark.index.equals(frame.index):
             if mark.index.has_duplicates or not frame.index.isin(mark.index).all():

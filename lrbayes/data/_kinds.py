@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from lrbayes._arguments import as_labels, check_flag
 from lrbayes._errors import ModelError, check_choice, check_number
 
 _LINKS = ("auto", "log", "gentle", "linear")
@@ -41,6 +42,9 @@ class Continuous(Kind):
     """
 
     transform: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("transform", self.transform)
 
 
 @dataclass(frozen=True)
@@ -127,7 +131,7 @@ class Ordinal(Kind):
 
     def __post_init__(self) -> None:
         if self.levels is not None:
-            levels = () if isinstance(self.levels, str | set | int) else tuple(self.levels)
+            levels = () if isinstance(self.levels, set) else tuple(as_labels(self.levels))
             if len(set(levels)) != len(levels) or len(levels) < 2:
                 raise ModelError(f"levels must list two or more different values in order, not {self.levels!r}.")
             object.__setattr__(self, "levels", levels)
@@ -165,5 +169,6 @@ class Censored(Kind):
 
     def __post_init__(self) -> None:
         _check_limits(self)
+        check_flag("positive", self.positive)
         if self.positive and any(limit is not None and limit <= 0 for limit in (self.lower, self.upper)):
             raise ModelError("The detection limits of a positive column must be above zero.")

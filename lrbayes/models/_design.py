@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import described
 from lrbayes._errors import DataError, ModelError, listing
 from lrbayes._types import Array, Label, Params
 from lrbayes.data._codecs import Constant, Levels, Numbers, fit_codec
@@ -204,7 +205,7 @@ def bind(
 ) -> Design:
     """Resolve all but a rank of "auto", for which the layout has rank 1."""
     if not isinstance(model, Model):
-        raise ModelError(f"The first argument must be a model such as lb.PPCA(rank=2), not a {type(model).__name__}.")
+        raise ModelError(f"The first argument must be a model such as lb.PPCA(rank=2), not {described(model)}.")
     frame = table.frame
     first = {label: one.level for one in model._mechanisms for label in getattr(one, "columns", ())}
     first |= first_levels or {}

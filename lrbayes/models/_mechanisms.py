@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from lrbayes._arguments import check_label
 from lrbayes._errors import ModelError, check_choice, check_number, listing
 from lrbayes.data._containers import as_labels
 
@@ -62,6 +63,7 @@ class SelfMasking:
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", tuple(as_labels(self.columns)))
         object.__setattr__(self, "depends_on", tuple(as_labels(self.depends_on)))
+        check_label("level", self.level)
         if not self.columns:
             raise ModelError("SelfMasking needs at least one column.")
         if both := [label for label in self.depends_on if label in self.columns]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
+from lrbayes._arguments import as_blocks, check_flag, described, is_label, is_word
 from lrbayes._errors import ModelError, check_choice, check_integer, check_number, listing
 from lrbayes._types import Label
 from lrbayes.data._containers import as_labels
@@ -78,12 +79,15 @@ class Model:
             object.__setattr__(self, "priors", Priors(**self.priors))
         if self.priors is not None and not isinstance(self.priors, Priors):
             raise ModelError(f"priors must be lb.Priors(...) or a dict of its arguments, not {self.priors!r}.")
-        if self.standardize not in (True, False):
-            raise ModelError(f"standardize must be True or False, not {self.standardize!r}.")
+        if self.standardize is None:
+            raise ModelError("standardize must be True or False, not None.")
+        check_flag("standardize", self.standardize)
         if isinstance(self.columns, Mapping):
             for label, kind in self.columns.items():
-                if not isinstance(kind, Kind) and kind != "auto":
-                    raise ModelError(f"Column {label!r} needs a kind such as lb.Positive(), or 'auto'; not {kind!r}.")
+                if not isinstance(kind, Kind) and not is_word(kind, "auto"):
+                    raise ModelError(
+                        f"Column {label!r} needs a kind such as lb.Positive(), or 'auto'; not {described(kind)}."
+                    )
             object.__setattr__(self, "columns", FrozenMap(self.columns))
         elif self.columns is not None:
             check_choice("columns, unless None or a dict of kinds,", self.columns, ["auto"])
@@ -159,7 +163,7 @@ class Model:
 
 
 def _check_rank(rank: Any) -> None:
-    if rank != "auto":
+    if not is_word(rank, "auto"):
         check_integer("rank, unless 'auto',", rank)
 
 
@@ -227,9 +231,8 @@ class _BlockModel(Model):
         _check_rank(self.rank)
         check_integer("n_clusters", self.n_clusters)
         if self.blocks is not None:
-            if not isinstance(self.blocks, Mapping):
-                raise ModelError(f"blocks must be a dict from a block's name to its columns, not {self.blocks!r}.")
-            object.__setattr__(self, "blocks", FrozenMap({k: tuple(as_labels(v)) for k, v in self.blocks.items()}))
+            blocks = {name: tuple(labels) for name, labels in as_blocks(self.blocks).items()}
+            object.__setattr__(self, "blocks", FrozenMap(blocks))
             counts = Counter(label for block in self.blocks.values() for label in block)
             if twice := [label for label, count in counts.items() if count > 1]:
                 raise ModelError(f"{listing(twice)} is listed more than once; each column belongs to one block.")
@@ -308,7 +311,7 @@ class GPCCA(_BlockModel):
             check_choice("noise", word, ("full", "diag"))
         if not isinstance(self.noise, str):
             object.__setattr__(self, "noise", FrozenMap(self.noise) if named else tuple(words))
-        if self.ridge is not None and self.ridge != 1:
+        if self.ridge is not None and not (is_label(self.ridge) and self.ridge == 1):
             check_number("ridge, unless 1,", self.ridge, above=0, below=1)
         super().__post_init__()
 

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import ModelError
+from lrbayes._arguments import check_label
+from lrbayes._errors import ModelError, check_integer
 from lrbayes._types import Array, Label
 from lrbayes.data._containers import as_labels, as_table, require_columns
 from lrbayes.data._detect import as_floats, holds_numbers
 from lrbayes.plots import _style
+from lrbayes.plots._arguments import check_result
 from lrbayes.plots._style import GREY, IMPUTED, MOST_PANELS, OBSERVED, PALE, text
 
 
@@ -111,6 +113,7 @@ def distributions(imputations: Any, columns: Any = None, ax: Any = None) -> Any:
     >>> lb.plots.distributions(fit.imputations(10)).shape
     (2,)
     """
+    check_result(imputations, "Imputations")
     store = imputations._tables.in_memory("A plot")
     rows = store.filled_rows()
     labels = as_labels(columns, rows) or sorted(rows, key=lambda label: -len(rows[label]))[:MOST_PANELS]
@@ -130,7 +133,7 @@ def distributions(imputations: Any, columns: Any = None, ax: Any = None) -> Any:
             _draw_shares(own, observed, [values.to_numpy(object) for values in imputed])
         own.set_title(f"{text(label, 22)} ({len(rows[label]):,} filled)", fontsize=10)
     axes[0].legend(frameon=False, fontsize=8)
-    _style.note_cut(axes, len(labels), len(labels if columns else rows), "the columns with the most holes")
+    _style.note_cut(axes, len(labels), len(labels if as_labels(columns) else rows), "the columns with the most holes")
     return _style.returned(axes)
 
 
@@ -153,6 +156,8 @@ def scatter(imputations: Any, x: Label, y: Label, ax: Any = None, tables: int = 
     --------
     >>> ax = lb.plots.scatter(fit.imputations(5), "Temp", "Ozone")
     """
+    check_result(imputations, "Imputations")
+    check_integer("tables", tables)
     store = imputations._tables.in_memory("A plot")
     frames = [store.frame(at) for at in range(min(tables, len(store)))]
     require_columns([x, y], frames[0].columns, "The plot")
@@ -189,6 +194,8 @@ def intervals(fit: Any, column: Label | None = None, prob: float = 0.9, ax: Any 
     --------
     >>> ax = lb.plots.intervals(fit, "Ozone")
     """
+    check_result(fit, "Fit")
+    check_label("column", column)
     cells = fit.intervals(prob)
     column = cells["column"].value_counts().index[0] if column is None and len(cells) else column
     cells = cells[np.array([label == column for label in cells["column"]], bool)].sort_values("mean")
@@ -232,6 +239,7 @@ def overimputation(result: Any, columns: Any = None, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.overimputation(fit.overimpute(folds=2), "Ozone")
     """
+    check_result(result, "Overimputation")
     coverage = result.table["coverage"].dropna().to_dict()
     worst = sorted(coverage, key=coverage.get)[:MOST_PANELS]
     if not (labels := as_labels(columns, coverage) or [label for label in coverage if label in worst]):
@@ -248,5 +256,7 @@ def overimputation(result: Any, columns: Any = None, ax: Any = None) -> Any:
         own.set(xlabel="hidden value", ylabel=f"{result.prob:.0%} interval")
         own.set_title(f"{text(label, 20)}: {coverage[label]:.0%} covered", fontsize=10)
     axes[0].legend(frameon=False, fontsize=8)
-    _style.note_cut(axes, len(labels), len(labels if columns else coverage), "the columns with the lowest coverage")
+    _style.note_cut(
+        axes, len(labels), len(labels if as_labels(columns) else coverage), "the columns with the lowest coverage"
+    )
     return _style.returned(axes)

@@ -7,6 +7,7 @@ import numpy as np
 
 from lrbayes.data._containers import as_labels
 from lrbayes.plots import _style
+from lrbayes.plots._arguments import check_result, check_table
 from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, text
 
 
@@ -32,6 +33,7 @@ def pooled(result: Any, terms: Any = None, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.pooled(fit.imputations(10).pool("Ozone ~ Wind + Temp"))
     """
+    check_result(result, "Pooled")
     table = result.table.iloc[result._positions(as_labels(terms) or _without_intercept(list(result.table.index)))]
     ax = _style.forest(ax, list(table.index), table["estimate"], table["lower"], table["upper"])
     ax.axvline(0, color=GREY, lw=0.8, ls="--")
@@ -57,6 +59,7 @@ def comparison(table: Any, ax: Any = None) -> Any:
     >>> table = lb.compare({"PPCA": lb.PPCA(1), "normal": lb.MultivariateNormal()}, lb.datasets.airquality(), folds=1)
     >>> ax = lb.plots.comparison(table)
     """
+    check_table(table, ["crps", "difference", "se_difference"], "lb.compare")
     gap, reach = table["difference"], 2 * table["se_difference"]
     ax = _style.forest(ax, list(table.index), gap, gap - reach, gap + reach)
     ax.axvline(0, color=GREY, lw=0.8, ls="--")
@@ -85,6 +88,7 @@ def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0
     >>> result = lb.sensitivity(lb.PPCA(2), lb.datasets.airquality(), "Ozone ~ Wind", column="Ozone", deltas=[0, 20])
     >>> ax = lb.plots.sensitivity(result, "Wind")
     """
+    check_result(result, "Sensitivity")
     term = _without_intercept(result.terms)[0] if term is None else term
     curve, point, ax = result._curve(term), result.tipping_point(term, null), _style.one_axes(ax)
     grid = curve[result.parameter]

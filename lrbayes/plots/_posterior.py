@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._errors import ModelError, listing
+from lrbayes._errors import ModelError, check_number, listing
 from lrbayes.data._containers import as_labels
 from lrbayes.inference._convergence import rhat_and_ess
 from lrbayes.plots import _style
+from lrbayes.plots._arguments import as_factors, check_result, check_table
 from lrbayes.plots._style import GREY, IMPUTED, LINES, MARKERS, OBSERVED, PALETTE, text
 from lrbayes.results._summary import readable
 
@@ -30,6 +31,7 @@ def traces(fit: Any, quantities: Any = None, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.traces(fit, "mean[Ozone]")
     """
+    check_result(fit, "Fit")
     if fit._posterior.size == 1:
         ax = _style.one_axes(ax)
         ax.plot(fit.diagnostics.objective, ".-", color=OBSERVED)
@@ -51,7 +53,9 @@ def traces(fit: Any, quantities: Any = None, ax: Any = None) -> Any:
             fontsize=9,
         )
         own.set_xlabel("draw")
-    _style.note_cut(axes, len(chosen), len(chosen if quantities else names), "the quantities that mix most slowly")
+    _style.note_cut(
+        axes, len(chosen), len(chosen if as_labels(quantities) else names), "the quantities that mix most slowly"
+    )
     return _style.returned(axes)
 
 
@@ -75,9 +79,11 @@ def loadings(fit: Any, factors: Any = None, prob: float = 0.9, ax: Any = None) -
     >>> lb.plots.loadings(fit).shape
     (2,)
     """
+    check_result(fit, "Fit")
+    check_number("prob", prob, above=0, below=1)
     draws = fit.loadings(standardized=True)
     labels, values = draws["column"].to_numpy(), draws.to_numpy()
-    chosen: Any = as_labels(factors) or list(range(min(values.shape[-1], 4)))
+    chosen = as_factors(factors, values.shape[-1]) or list(range(min(values.shape[-1], 4)))
     blocks = [block for block in fit._posterior.design.blocks if block[1]] or [(None, tuple(range(len(labels))))]
     order = [j for _, block in blocks for j in block]
     axes = _style.panels(ax, len(chosen), across=4, height=min(1.2 + 0.22 * len(order), 11))
@@ -117,17 +123,21 @@ def scores(fit: Any, factors: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.scores(fit)
     """
+    check_result(fit, "Fit")
     draws, single = fit.scores(draws=25).to_numpy(), fit.rank == 1
+    pair = [0, 0] if single else as_factors(factors, fit.rank)
+    if len(pair) != 2:
+        raise ModelError("factors must be two numbers, such as (0, 1): one for each axis.")
     mean, sd, n = draws.mean((0, 1)), draws.std((0, 1)), draws.shape[2]
-    x, y = (np.arange(n), mean[:, 0]) if single else mean[:, factors].T
+    x, y = (np.arange(n), mean[:, 0]) if single else mean[:, pair].T
     labels = fit.clusters().to_numpy() if fit._posterior.joint.k > 1 else np.zeros(n, int)
     ax, some = _style.one_axes(ax, 6.0, 5.0), slice(None, None, -(-n // 300))
-    across, up = (None, sd[some, 0]) if single else sd[some][:, factors].T
+    across, up = (None, sd[some, 0]) if single else sd[some][:, pair].T
     ax.errorbar(x[some], y[some], up, across, "none", ecolor="#BBBBBB", elinewidth=0.6, zorder=1)
     for k in np.unique(labels):
         own, size = labels == k, float(np.clip(4000 / n, 2, 22))
         ax.scatter(x[own], y[own], size, PALETTE[k % 7], marker=MARKERS[k % 10], lw=0, zorder=2, label=f"cluster {k}")
-    ax.set(xlabel="row" if single else f"factor {factors[0]}", ylabel=f"factor {0 if single else factors[1]}")
+    ax.set(xlabel="row" if single else f"factor {pair[0]}", ylabel=f"factor {pair[1]}")
     if labels.any():
         ax.legend(frameon=False, markerscale=1.5 if n < 500 else 3)
     return ax
@@ -150,6 +160,7 @@ def predictive_check(table: Any, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.predictive_check(fit.predictive_check(50))
     """
+    check_table(table, ["z"], "fit.predictive_check()")
     worst = table.dropna(subset="z").sort_values("z", key=abs, ascending=False).iloc[:25]
     names, z = [f"{str(column)[:18]}: {name}" for column, name in worst.index], worst["z"].to_numpy()
     ax, far = _style.forest(ax, names, z, 0, z), np.flatnonzero(np.abs(z) > 2)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lrbayes._arguments import described
 from lrbayes._errors import ModelError
 
 OBSERVED, IMPUTED, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DCE6EE"
@@ -44,17 +45,33 @@ def _figure(width: float, height: float) -> Any:
     return (plt.Figure if _DETACHED.get() else plt.figure)(figsize=(width, height), layout="constrained")
 
 
+def _as_axes(ax: object) -> list[Any]:
+    """The axes that the user gave, as a flat list."""
+    from matplotlib.axes import Axes
+
+    given = list(np.ravel(np.array(ax, object))) if isinstance(ax, np.ndarray | list | tuple) else [ax]
+    if not all(isinstance(one, Axes) for one in given):
+        raise ModelError(f"ax must be matplotlib axes, as from `figure, ax = plt.subplots()`; not {described(ax)}.")
+    return given
+
+
 def one_axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
-    return ax if ax is not None else _tidy(_figure(width, height).add_subplot())
+    if ax is None:
+        return _tidy(_figure(width, height).add_subplot())
+    given = _as_axes(ax)
+    if len(given) != 1:
+        raise ModelError(f"This plot has one panel and was given {len(given)} axes; pass one of them.")
+    return given[0]
 
 
 def panels(ax: Any, count: int, across: int = 3, height: float = 2.5) -> list[Any]:
     if ax is not None:
-        if np.size(ax) < count:
+        given = _as_axes(ax)
+        if len(given) < count:
             raise ModelError(
-                f"This plot has {count} panels and was given {np.size(ax)} axes; choose fewer, or give more."
+                f"This plot has {count} panels and was given {len(given)} axes; choose fewer, or give more."
             )
-        return list(np.ravel(ax))[:count]
+        return given[:count]
     across = min(count, 2 if count == 4 else across)
     down = math.ceil(count / across)
     figure = _figure(max(3.3 * across, 5.5), height * down + 0.6)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lrbayes import _arviz
+from lrbayes._arguments import check_flag, check_path
 from lrbayes._display import Displayed
 from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
 from lrbayes._random import as_seed
@@ -96,6 +97,7 @@ class Fit(LatentViews, Displayed):
         >>> fit.to_idata().posterior["covariance"].dims
         ('chain', 'draw', 'column', 'column_2')
         """
+        check_flag("log_likelihood", log_likelihood)
         groups = {"posterior": self._identified.copy(deep=True)}
         if log_likelihood:
             groups["log_likelihood"] = self.log_likelihood().drop_vars("row").to_dataset(name="x")
@@ -390,6 +392,8 @@ class Fit(LatentViews, Displayed):
         """
         from lrbayes._report import write_report
 
+        check_path("path", path)
+        check_flag("checks", checks)
         self._require_rows("report")
         write_report(self, path, checks)
 

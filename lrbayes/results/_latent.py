@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._arguments import check_flag
 from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
 from lrbayes._types import Label
 from lrbayes.data._codecs import Numbers
@@ -80,6 +81,7 @@ class LatentViews:
         >>> fit.loadings().mean(["chain", "draw"]).shape
         (6, 2)
         """
+        check_flag("standardized", standardized)
         loadings, encoding = _embedding.standard_loadings(self._posterior), self._posterior.encoding
         slow = np.flatnonzero(rhat_and_ess((loadings**2).sum(-1))[0] > _MOST_RHAT_OF_LOADINGS)
         if len(slow) and self.diagnostics.converged:
