@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lrbayes._types import Label
+from lrbayes._types import Label, Mask
 from lrbayes.data._containers import require_columns
 from lrbayes.data._detect import holds_numbers
 
@@ -16,6 +16,11 @@ Value: TypeAlias = Any
 
 Columns: TypeAlias = Mapping[Label, Value]
 """Series or plain arrays of one length, by label."""
+
+Rows: TypeAlias = Mask | slice
+"""Some of the rows. They are chosen after a factor is evaluated, since it may look at others."""
+
+ALL_ROWS = slice(None)
 
 
 def names_of(labels: Collection[Label]) -> dict[str, Label]:
@@ -39,7 +44,7 @@ def count_rows(columns: Columns) -> int:
     return len(next(iter(columns.values())))
 
 
-def empty_rows(columns: Columns, labels: Iterable[Label]) -> np.ndarray:
+def empty_rows(columns: Columns, labels: Iterable[Label]) -> Mask:
     """Whether any of these columns is empty, for each row."""
     empty = np.zeros(count_rows(columns), bool)
     for label in labels:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrbayes._errors import DataError, ModelError, listing
-from lrbayes._formulas.columns import Columns, Value, count_rows
+from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows, Value, count_rows
 from lrbayes._formulas.factors import Factor, complete_rows, learn_factors
 from lrbayes._formulas.parsing import MOST_COEFFICIENTS, Formula
 from lrbayes._types import Floats, Mask
@@ -51,12 +51,12 @@ class Design:
         """The rows (rows,) that lose no factor to an empty cell. Any other undefined value is an error."""
         return complete_rows([factor.expression for factor in (self.outcome, *self.factors)], columns)
 
-    def matrix(self, columns: Columns) -> Floats:
+    def matrix(self, columns: Columns, rows: Rows = ALL_ROWS) -> Floats:
         """The design matrix (rows, names), with NaN where a factor is empty or undefined. It needs no outcome."""
-        n = count_rows(columns)
+        n = len(np.arange(count_rows(columns))[rows])
         values = {}
         for factor in self.factors:
-            values[factor] = factor.codes(columns) if factor.levels else factor.numbers(columns)
+            values[factor] = factor.codes(columns, rows) if factor.levels else factor.numbers(columns, rows)
         parts: list[Floats] = []
         for term in self.terms:
             parts.extend(_row_wise_product(block, values, n) for block in term.blocks)

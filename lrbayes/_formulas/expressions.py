@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import functools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from types import CodeType
@@ -48,6 +49,8 @@ class Expression:
             raise
         except Exception as error:
             reason = str(error).partition("\n")[0].rstrip(".")
+            # The name of an inner function of ours means nothing to the user.
+            reason = re.sub(r"\S+<locals>\S+", "the function", reason)
             raise ModelError(
                 f"{self.name!r} in the formula cannot be evaluated: {reason}. Check its arguments and its columns' "
                 "dtypes, or compute it with Imputations.assign."

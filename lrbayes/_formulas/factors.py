@@ -9,7 +9,7 @@ import pandas as pd
 
 from lrbayes._errors import DataError, ModelError, listing
 from lrbayes._formulas.categories import Category, arrange_levels, as_category
-from lrbayes._formulas.columns import Columns, Value, count_rows, empty_rows
+from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows, Value, count_rows, empty_rows
 from lrbayes._formulas.expressions import Expression
 from lrbayes._formulas.operators import as_floats
 from lrbayes._formulas.transforms import finite_rows
@@ -30,32 +30,34 @@ class Factor:
         return self.expression.name
 
     @functools.cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.levels, dtype=object, tupleize_cols=False)
+    def _positions(self) -> dict[Label, int]:
+        return {level: at for at, level in enumerate(self.levels)}
 
-    def numbers(self, columns: Columns) -> Floats:
-        """A numeric factor's values, of shape (rows, width)."""
+    def numbers(self, columns: Columns, rows: Rows = ALL_ROWS) -> Floats:
+        """A numeric factor's values in some rows, of shape (rows, width)."""
         value = self.expression.evaluate(columns)
         with self.expression.explaining_errors():
-            return as_floats(value).reshape(-1, self.width)
+            return as_floats(value).reshape(-1, self.width)[rows]
 
-    def codes(self, columns: Columns) -> Indices:
-        """A category's level in each row, as its position; -1 where it is empty."""
-        positions, distinct = _factorized(as_category(self.expression.evaluate(columns)).values)
-        known = self._index.get_indexer(pd.Index(distinct, dtype=object, tupleize_cols=False))
-        if np.any(known < 0):
-            unseen = [distinct[at] for at in np.flatnonzero(known < 0)]
+    def codes(self, columns: Columns, rows: Rows = ALL_ROWS) -> Indices:
+        """A category's level in some rows, as its position; -1 where it is empty."""
+        positions, distinct = _factorized(as_category(self.expression.evaluate(columns)).values, rows)
+        unseen = [level for level in distinct if level not in self._positions]
+        if unseen:
             raise DataError(
                 f"{self.name!r} has the level {listing(unseen)}, which the formula was not fitted to; its levels are "
                 f"{listing(self.levels)}."
             )
-        return np.append(known, -1)[positions]
+        known = [self._positions[level] for level in distinct]
+        return np.array([*known, -1])[positions]
 
 
-def _factorized(values: Value) -> tuple[Indices, list[Label]]:
-    """Each row's position among the distinct values, or -1 if it is empty; and those values."""
-    positions, distinct = pd.factorize(values if hasattr(values, "dtype") else pd.Series(values))
-    return positions, pd.Index(distinct, tupleize_cols=False).tolist()
+def _factorized(values: Value, rows: Rows) -> tuple[Indices, list[Label]]:
+    """For some rows, the position of each among their distinct values, or -1 if it is empty; and those values."""
+    if not hasattr(values, "dtype"):
+        values = pd.Series(values)
+    positions, distinct = pd.factorize(values[rows])
+    return positions, distinct.tolist()
 
 
 def _evaluated(expression: Expression, columns: Columns) -> Floats | Category:
@@ -122,7 +124,7 @@ def learn_factors(expressions: Sequence[Expression], tables: Sequence[Columns]) 
         for expression, levels, value in zip(learned, seen, values, strict=True):
             if isinstance(value, Category):
                 with expression.explaining_errors():
-                    levels.update(_factorized(pd.Series(value.values)[complete])[1])
+                    levels.update(_factorized(value.values, complete)[1])
     factors = [_factor(*parts) for parts in zip(learned, first, seen, strict=True)]
     return factors, [getattr(value, "contrast", None) for value in first]
 

@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from lrbayes._errors import DataError, ModelError, listing, warn
-from lrbayes._formulas.columns import Columns
+from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows
 from lrbayes._formulas.design import Design
 from lrbayes._formulas.factors import Factor
 from lrbayes._types import Floats, Label, Mask
@@ -63,17 +63,19 @@ class Outcome:
     @property
     def description(self) -> str | None:
         """A sentence on what is modelled, where the formula leaves that open."""
+        if self.classes and isinstance(self.classes[1], bool):
+            return f"The event is {self.factor.name} being {self.classes[1]}."
         if self.classes:
             return f"The event is {self.event}, against {self.classes[0]!r}."
         if self.factor.width == 2:
             return f"The first column of {self.factor.name} counts the events, and the second the other trials."
         return None
 
-    def values(self, columns: Columns) -> Floats:
+    def values(self, columns: Columns, rows: Rows = ALL_ROWS) -> Floats:
         """The outcome (rows,), with 1 for the event; or successes and failures (rows, 2). Empty cells are NaN."""
         if self.factor.levels:
-            return np.array([0.0, 1.0, np.nan])[self.factor.codes(columns)]
-        numbers = self.factor.numbers(columns)
+            return np.array([0.0, 1.0, np.nan])[self.factor.codes(columns, rows)]
+        numbers = self.factor.numbers(columns, rows)
         if self.factor.width == 2:
             return numbers
         if not self.classes:
@@ -126,7 +128,7 @@ def learn_outcome(design: Design, tables: Sequence[Columns], support: Support) -
 def _two_values(design: Design, tables: Sequence[Columns]) -> tuple[Label, ...]:
     """The two whole numbers that a binary outcome takes, or nothing if it takes others."""
     factor = design.outcome
-    seen = [np.unique(factor.numbers(table)[design.complete_rows(table)])[:3] for table in tables]
+    seen = [np.unique(factor.numbers(table, design.complete_rows(table)))[:3] for table in tables]
     distinct = np.unique(np.concatenate(seen))
     if len(distinct) == 1:
         raise DataError(f"The outcome {factor.name!r} is {distinct[0]:g} in every row, so there is nothing to model.")

@@ -184,9 +184,9 @@ def _warn_of_failed_fits(each: Sequence[Estimates]) -> None:
         for at in separated:
             terms.update(dict.fromkeys(each[at].checks.separating))
         warn(
-            f"In {len(separated)} of {len(each)} tables, {listing(terms)} separates the outcome: it predicts some rows "
-            "perfectly, so its estimate is infinite and its interval meaningless. Merge rare levels, drop the term, "
-            "or use a prior through pool_posteriors."
+            f"In {len(separated)} of {len(each)} tables, the outcome is separated by {listing(terms)}: some rows are "
+            "predicted perfectly, so those estimates are infinite and their intervals meaningless. Merge rare levels, "
+            "drop a term, or use a prior through pool_posteriors."
         )
     unconverged = [at for at, one in enumerate(each) if not one.checks.converged and at not in separated]
     if unconverged:

@@ -57,15 +57,17 @@ class FormulaModel:
         complete = self.design.complete_rows(columns)
         if 8 * _DESIGN_COPIES * len(complete) * len(names) > _memory():
             raise self._too_large()
-        y = self.outcome.values(columns)
-        self.outcome.check(y[complete])
-        # A row of no trials adds nothing to the likelihood.
-        used = complete & (y.sum(axis=1) > 0) if y.ndim == 2 else complete
-        x = self.design.matrix(columns)[used]
+        y = self.outcome.values(columns, complete)
+        self.outcome.check(y)
+        x = self.design.matrix(columns, complete)
+        if y.ndim == 2:
+            # A row of no trials adds nothing to the likelihood.
+            x = x[y.any(axis=1)]
+            y = y[y.any(axis=1)]
         if len(x) <= len(names):
             raise DataError(f"The formula has {len(names)} terms for {len(x)} rows; use fewer, or lb.classical.pcr.")
         check_full_rank(x, names)
-        return x, y[used], complete
+        return x, y, complete
 
     def _too_large(self) -> DataError:
         """The error for a design that does not fit in memory."""

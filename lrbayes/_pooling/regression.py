@@ -59,7 +59,7 @@ def has_full_rank(design: Floats) -> bool:
 
 def check_full_rank(design: Floats, names: Sequence[Label]) -> None:
     """Refuse collinear terms, among which statsmodels would split an effect."""
-    empty = list(compress(names, ~design.any(axis=0)))
+    empty = list(compress(names, np.count_nonzero(design, axis=0) == 0))
     if empty:
         raise DataError(
             f"{listing(empty)} has no row in one completed table, so it cannot be estimated there. "

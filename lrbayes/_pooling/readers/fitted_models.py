@@ -55,8 +55,8 @@ def read_fitted_model(result: Foreign) -> Estimates:
     found = replace(
         found,
         df=_complete_df(result, kinds),
-        r_squared=float(getattr(result, "rsquared", math.nan)),
-        n_rows=float(getattr(result, "nobs", math.nan)),
+        r_squared=_optional_number(result, "rsquared"),
+        n_rows=_optional_number(result, "nobs"),
         meaning=meaning,
         checks=Checks(
             _converged(result, kinds), designs.rows_left_out(model), designs.separating(result), designs.basis(model)
@@ -66,6 +66,14 @@ def read_fitted_model(result: Foreign) -> Estimates:
         if kind in kinds:
             return reading(found, result)
     return found
+
+
+def _optional_number(result: Foreign, name: str) -> float:
+    """A statistic, or NaN if the result has none, or cannot compute it after ``remove_data``."""
+    try:
+        return float(getattr(result, name))
+    except (AttributeError, TypeError, ValueError):
+        return math.nan
 
 
 def _check_poolable(result: Foreign, model_kinds: set[str]) -> None:

@@ -46,8 +46,7 @@ def read_pair(estimates: Foreign, variances: Foreign) -> Estimates:
     estimates = _as_series(estimates)
     variances = _as_series(variances)
     if isinstance(estimates, pd.DataFrame):
-        if isinstance(variances, pd.DataFrame) and set(variances.columns) == set(estimates.columns):
-            variances = _by_column(variances)
+        variances = _named_by_column(variances, estimates)
         estimates = _by_column(estimates)
     values = _numbers(estimates, "estimates")
     terms: list[Label] = list(range(len(values)))
@@ -80,6 +79,19 @@ def _by_column(frame: pd.DataFrame) -> pd.Series:
     return pd.Series(frame.to_numpy().ravel(order="F"), names)
 
 
+def _named_by_column(variances: Foreign, estimates: pd.DataFrame) -> Foreign:
+    """The variances of a frame of estimates, under the names of `_by_column` where their labels tell them."""
+    if not isinstance(variances, pd.DataFrame):
+        return variances
+    if set(variances.columns) == set(estimates.columns):
+        return _by_column(variances)
+    if variances.index.nlevels == 2 and set(variances.index.get_level_values(0)) == set(estimates.index):
+        # The covariance runs row by row, as a VAR's does.
+        names = [f"{column}: {row}" for row, column in variances.index]
+        return pd.DataFrame(variances.to_numpy(), names, names)
+    return variances
+
+
 def _numbers(values: Foreign, role: str) -> Floats:
     """An array of at least one axis."""
     try:
@@ -100,7 +112,7 @@ def _in_order_of(terms: list[Label], variances: Foreign) -> Foreign:
         position = {label: at for at, label in enumerate(labels)}
         if len(labels) == len(terms) and set(position) == set(terms):
             variances = variances.take([position[term] for term in terms], axis=axis)
-        elif len(terms) > 1 and set(position) & set(terms):
+        elif len(terms) > 1 and set(position) & set(terms) and not isinstance(labels, pd.RangeIndex):
             raise DataError(
                 f"The estimates are of {listing(terms)}, but the variances of {listing(labels)}; name them alike."
             )
