@@ -68,6 +68,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             frame = as_table(data).frame
         else:
             options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 2 if reset else 1, "dtype": np.float64}
+            if not reset and not all(holds_numbers(column) for _, column in self.fit_._subject.table.frame.items()):
+                # The rows of a table with categories come as an array of objects.
+                options |= {"dtype": None, "ensure_all_finite": False}
             frame = pd.DataFrame(validate_data(self, data, reset=reset, **options))
         # As everywhere in scikit-learn, columns are matched by position.
         return frame if reset else frame.set_axis(self.fit_.columns.index, axis=1)

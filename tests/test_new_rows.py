@@ -128,6 +128,14 @@ def test_a_row_of_nothing_is_filled_in_polars_and_in_an_array(fit):
     assert_filled(records(fit.impute(np.array([list(row.values())], float)))[0])
 
 
+@pytest.mark.filterwarnings("ignore::lrbayes.ConvergenceWarning", "ignore:X does not have valid feature names")
+@pytest.mark.parametrize("name", ["inferred", "categories", "polars", "array"])
+def test_the_transformer_fills_them_too(name):
+    model = lb.MultivariateNormal(columns={"dose": lb.Binary()})
+    imputer = lb.sklearn.Imputer(model, draws=20, random_state=0).fit(DATA)
+    assert_filled(records(imputer.transform(FRAMES[name](two_rows())))[1])
+
+
 def test_masked_arrays_make_room_too():
     numbers = quick(lb.MultivariateNormal(), DATA[["x", "share"]].to_numpy())
     assert 0.1 < numbers.impute(np.ma.masked_equal([[-3, 99]], 99))[0, 1] < 0.3
