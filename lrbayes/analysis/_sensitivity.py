@@ -53,7 +53,10 @@ class Sensitivity(Displayed):
     (4, 13)
     """
 
-    def __init__(self, table: pd.DataFrame, parameter: str, columns: list[Label], unit: str = "") -> None:
+    def __init__(
+        self, table: pd.DataFrame, parameter: str, columns: list[Label], unit: str = "", notes: Sequence[str] = ()
+    ) -> None:
+        self._notes = notes
         self.table = table
         self.parameter = parameter
         self.columns = columns
@@ -116,7 +119,7 @@ class Sensitivity(Displayed):
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         grid = self.table[self.parameter]
-        lines = [f"The {self.parameter} is in {self.unit}."]
+        lines = [f"The {self.parameter} is in {self.unit}.", *self._notes]
         for term in self.terms[:20]:
             point = self.tipping_point(term)
             verdict = "the grid holds no tipping point" if point is None else f"tips at {self.parameter} {point:.3g}"
@@ -302,7 +305,8 @@ def sensitivity(
         tables = []
         for value in grid:
             imputations = found[values.index(value)]
-            table = imputations.pool(analysis, executor=options.get("executor")).table.reset_index()
+            pooled = imputations.pool(analysis, executor=options.get("executor"))
+            table = pooled.table.reset_index()
             table.insert(1, name, value)
             if name == "slope":
                 table["odds_ratio"] = np.exp(value)
@@ -314,4 +318,5 @@ def sensitivity(
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
     latent = [label for label in labels if shifts_latent(problem.design.encoding.by_label[label])]
-    return Sensitivity(pd.concat(tables, ignore_index=True), name, labels, _unit(name, multiples, latent))
+    unit = _unit(name, multiples, latent)
+    return Sensitivity(pd.concat(tables, ignore_index=True), name, labels, unit, pooled.notes)

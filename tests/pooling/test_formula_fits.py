@@ -242,3 +242,11 @@ def test_an_executor_and_a_pickle_change_nothing(imputations):
     with ThreadPoolExecutor(2) as executor:
         pd.testing.assert_frame_equal(imputations.pool(formula, "binomial", executor=executor).table, pooled.table)
     assert pickle.loads(pickle.dumps(pooled)).test("c", "D3") == pooled.test("c", "D3")
+
+
+def test_a_sensitivity_analysis_prints_its_event():
+    data = DATA.assign(answer=np.where(ROW % 3, "no", "yes"))
+    options = {"column": "b", "deltas": [0, 5], "m": 3, "draws": 50, "tune": 50, "random_seed": 0, "progressbar": False}
+    with unwarned():
+        result = lb.sensitivity(lb.PPCA(1), data, "answer ~ b", family="binomial", **options)
+    assert "The event is answer = 'yes'" in repr(result)
