@@ -67,7 +67,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             validate_data(self, data, reset=reset, skip_check_array=True)
             frame = as_table(data).frame
         else:
-            options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 2 if reset else 1, "dtype": np.float64}
+            options: dict[str, object] = {"ensure_all_finite": "allow-nan", "dtype": np.float64}
+            options["ensure_min_samples"] = 2 if reset else 1
             if not reset and not all(holds_numbers(column) for _, column in self.fit_._subject.table.frame.items()):
                 # The rows of a table with categories come as an array of objects.
                 options |= {"dtype": None, "ensure_all_finite": False}

@@ -21,7 +21,7 @@ import numpy as np
 from lrbayes._types import Mask, Matrix, Vector
 
 LEAST_ROWS = 20
-_LIMIT = 11.34  # the 99% point of chi-squared with 3 degrees of freedom
+_LIMIT = 7.81  # the 95% point of chi-squared with 3 degrees of freedom
 
 
 class Misfit(NamedTuple):
