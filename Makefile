@@ -12,7 +12,7 @@ demo: $(VENV)/.demo
 	$(RUN) -m lrbayes inspect lrbayes/datasets/airquality.csv
 	$(RUN) -m lrbayes impute lrbayes/datasets/airquality.csv -m 20 --seed 1 -o build/airquality-imputed.csv
 	$(RUN) -m lrbayes pool build/airquality-imputed.csv --formula "Ozone ~ Wind + Temp"
-	$(RUN) models/ppca.py
+	$(RUN) models/multivariate_normal.py
 
 # The test workers would each compile the same kernels, so one process does that first.
 kernels: $(VENV)/.test

@@ -2,7 +2,7 @@
 
 import lrbayes as lb
 
-fit = lb.fit(
-    lb.PPCA(rank=2, columns={"Ozone": lb.Positive(), "Solar.R": lb.Positive()}), lb.datasets.airquality(), random_seed=1
-)
+# Too low a rank would weaken the correlations, so the data choose it.
+model = lb.PPCA(rank="auto", columns={"Ozone": lb.Positive(), "Solar.R": lb.Positive()})
+fit = lb.fit(model, lb.datasets.airquality(), random_seed=1)
 print(fit, fit.intervals(0.9).head(), fit.imputations(20).pool("Ozone ~ Wind + Temp"), sep="\n\n")
