@@ -39,19 +39,26 @@ def _mixing(model: Any, data: pd.DataFrame, fit: Any) -> str:
     )
 
 
+def _default_call(data: pd.DataFrame) -> None:
+    """Impute with no choices made, and make each of the 20 completed tables."""
+    for _ in lb.impute(data, m=20, random_seed=0, progressbar=False):
+        pass
+
+
 def _peers(workload: Workloads, cap: float) -> str:
     table, notes = {}, []
     for name, rank in (("study", 3), ("survey", 5)):
         _, data, blocks = workload(name)
         seconds, fit = best_of(3, twenty, lb.GPCCA(blocks, rank), data, **SHORT)
-        times = {"GPCCA, Gibbs": seconds}
+        # Amelia and the default call get the best of equally many runs.
+        runs = 3 if name == "study" else 1
+        times = {"`lb.impute`": best_of(runs, _default_call, data)[0], "GPCCA, a short Gibbs run": seconds}
         times["MultivariateNormal, bootstrap"] = best_of(
             3, twenty, lb.MultivariateNormal(), data, "bootstrap", draws=20
         )[0]
         for peer in ("Amelia", "mice", "IterativeImputer"):
-            times[peer] = min(
-                peers.imputation_seconds(peer, data, cap) for _ in range(1 + 2 * (name == "study" and peer == "Amelia"))
-            )
+            repeats = runs if peer == "Amelia" else 1
+            times[peer] = min(peers.imputation_seconds(peer, data, cap) for _ in range(repeats))
         own = pd.Series(times)
         table[f"{name}, seconds"] = own.map(lambda x: f"over {cap:.0f}" if np.isinf(x) else f"{x:.2f}")
         table[f"{name}, speed over Amelia's"] = (own["Amelia"] / own).replace([0, np.inf], np.nan)
