@@ -87,7 +87,7 @@ def test_imputations_are_lazy_repeatable_and_write_to_parquet(client, tmp_path):
     frame = dd.from_pandas(data, npartitions=4)
     # The filter leaves the first partition empty.
     frame, data = frame[frame["n"].fillna(400) >= 100], data[100:]
-    imputations = quick(lb.PPCA(), frame, draws=20, tune=10, chains=1, exclude="name").imputations(3)
+    imputations = quick(lb.PPCA(), frame, draws=100, tune=30, chains=1, exclude="name").imputations(3)
     imputations[1].to_parquet(tmp_path, compute_kwargs={"scheduler": client})
     written = pd.read_parquet(tmp_path)
     assert written.notna().all(axis=None) and written["n"].dtype == "Int64"
