@@ -208,3 +208,9 @@ def test_pure_noise_is_not_overfitted(model):
         np.sqrt(((x - complete) ** 2).sum().sum()) for x in (quick(model, data).impute(), data.fillna(data.mean()))
     ]
     assert errors[0] < 1.03 * errors[1]
+
+
+def test_stacked_imputations_are_not_fitted_as_one_table_unremarked():
+    long = quick(lb.PPCA(1), holed(correlated())).imputations(2).to_long(include_original=True)
+    with pytest.warns(lb.DataWarning, match="from_long"):
+        lb.fit(lb.PPCA(1), long, "map", exclude=".id")

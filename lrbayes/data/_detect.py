@@ -82,7 +82,7 @@ def _kind_of_labels(column: pd.Series) -> Kind | str:
         if inferred in ("date", "datetime", "datetime64", "time", "timedelta", "period"):
             return "dates or times"
         if inferred != "boolean":
-            is_number = pd.to_numeric((seen := column.dropna()).astype(str), errors="coerce").notna().to_numpy()
+            is_number = pd.to_numeric((seen := column.dropna()).map(str), errors="coerce").notna().to_numpy()
             check_stray_words(seen, is_number, "in row", "leave the column out with exclude=")
     if len(distinct) > MOST_LEVELS or (len(distinct) > max(5, observed / 2) and not declared):
         return "identifiers or free text"

@@ -87,6 +87,16 @@ def _on_one_scale(codecs: list[Codec]) -> Encoding:
     return Encoding(rescaled, variances=variances)
 
 
+def _warn_of_stacked_tables(frame: pd.DataFrame, exclude: Collection[Label]) -> None:
+    """Warn if a column numbers imputations, as in the long forms of mice, Stata, SPSS and SAS."""
+    for label in (".imp", "_mi_m", "Imputation_", "_Imputation_"):
+        if label in list(frame.columns) and label not in exclude and frame[label].nunique() > 1:
+            warn(
+                f"Column {label!r} suggests that the table is several imputations stacked. Fitting them as one counts "
+                "each row many times, and intervals come out too narrow. Read them with lb.Imputations.from_long."
+            )
+
+
 def fit_encoding(
     frame: pd.DataFrame,
     kinds: Mapping[Label, Kind | str] | str | None,
@@ -98,6 +108,7 @@ def fit_encoding(
     require_columns(exclude, frame.columns, "exclude")
     require_columns(named, frame.columns, "columns")
     warn_of_missing_codes(frame, exclude)
+    _warn_of_stacked_tables(frame, exclude)
     codecs, passed, excluded = [], [], set(exclude)
     for label, column in frame.items():
         kind = "excluded" if label in excluded else named.get(label, "auto" if kinds == "auto" else "dtype")

@@ -12,6 +12,7 @@ from lrbayes._progress import Progress
 from lrbayes.data._codecs import Numbers
 from lrbayes.data._containers import Table, as_labels, require_columns
 from lrbayes.data._dummies import warn_of_dummies
+from lrbayes.data._missing_codes import warn_of_missing_codes
 from lrbayes.inference._budget import check_size
 from lrbayes.models._design import bind
 from lrbayes.models._specs import Model
@@ -72,6 +73,7 @@ def fit_partitions(
         check_size(8.0 * found.n_rows * len(labels), "This table", "Pass a Dask client as executor=")
     rows = max(2, min(found.n_rows - 1, getattr(model, "_n_clusters", 1)))
     design = bind(model, Table(found.stand_in(labels, rows)), exclude, {})
+    warn_of_missing_codes(found.sample, exclude)
     warn_of_dummies(found.sample, labels)
     problem = with_rank(Problem.of(design, Subject(Table(found.sample))), progress)
     codecs = (design.encoding.by_label[label] for label in labels)

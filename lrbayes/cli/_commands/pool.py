@@ -6,6 +6,7 @@ import lrbayes as lb
 from lrbayes._errors import ModelError, warn
 from lrbayes._io.long_forms import LongForm
 from lrbayes.cli._input import read_input
+from lrbayes.cli._messages import say
 from lrbayes.cli._models import draw_imputations, imputation_flags, number_of_tables
 from lrbayes.cli._output import check_outputs, show_or_write
 from lrbayes.data._missing_codes import warn_of_missing_codes
@@ -21,6 +22,9 @@ def run(args: Namespace) -> None:
         imputations = _held_imputations(args, source.imputations, source.exclude)
     pooled = imputations.pool(args.formula, args.family)
     show_or_write(pooled, pooled.table.reset_index(), args.output)
+    if args.output:
+        for note in pooled.notes:
+            say("note", note)
 
 
 def _held_imputations(args: Namespace, held: LongForm, exclude: list[str]) -> "lb.Imputations":
