@@ -16,7 +16,7 @@ import pandas as pd
 import lrbayes as lb
 from inference import common, peers, scaling, warm_up
 from inference.scaling import SHORT, best_of, twenty
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core.convergence import rhat_and_ess
 
 Workloads = Callable[[str], Any]
 

@@ -17,18 +17,18 @@ from scipy import stats
 
 from inference import common
 from inference.prior_tables import prior_draws, simulate
-from lrbayes._types import Array, Params
-from lrbayes.data._rows import Rows
-from lrbayes.data._scale import Scale
+from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._core.types import Array, Params
+from lrbayes._data.scale import Scale
+from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._priors import Priors
 from lrbayes.inference import _gaussians, _gibbs, _split_merge
 from lrbayes.inference._completion import log_joint
-from lrbayes.inference._convergence import rhat_and_ess
 from lrbayes.inference._joint import Joint
-from lrbayes.inference._linalg import log_sum_exp
 from lrbayes.inference._monitors import quantities
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shards
 from lrbayes.models._layout import Bounded, Layout, SelfMask
-from lrbayes.models._priors import Priors
 
 ROWS, RANKS, ALPHA = 20, 19, 0.01
 

@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 
 import lrbayes as lb
 from inference import common
-from lrbayes._types import Array
+from lrbayes._core.types import Array
 
 _MECHANISMS = {"MCAR": {}, "MAR on x1": {"on": "x1"}, "MAR on x8": {"on": "x8"}}
 

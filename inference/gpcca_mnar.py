@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import lrbayes as lb
 from inference import common
-from lrbayes._types import Array
+from lrbayes._core.types import Array
 
 _MECHANISMS = {
     "MAR": "mar",

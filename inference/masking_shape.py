@@ -9,7 +9,7 @@ from scipy import stats
 
 import lrbayes as lb
 from inference import common
-from lrbayes._types import Vector
+from lrbayes._core.types import Vector
 
 
 class Case(NamedTuple):

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from inference.common import ROOT
-from lrbayes._types import Array
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._core.types import Array
 
 _R = {
     "Amelia": 'stopifnot(Amelia::amelia(x, m = 20, p2s = 0, parallel = "multicore", ncpus = 2)$code == 1)',

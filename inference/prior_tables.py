@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes.inference._rows import Rows
 from lrbayes.models._layout import Layout
 
 

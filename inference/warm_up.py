@@ -4,7 +4,7 @@ import numpy as np
 
 import lrbayes as lb
 from inference import common
-from lrbayes.inference._normals import standard_normals
+from lrbayes._kernels.normals import standard_normals
 
 
 def main() -> None:

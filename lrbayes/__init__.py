@@ -10,27 +10,27 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
-    "_errors": ["ConvergenceWarning", "DataError", "DataWarning", "ModelError"],
+    "_core.errors": ["ConvergenceWarning", "DataError", "DataWarning", "ModelError"],
     "_fitting": ["fit"],
     "analysis._automatic": ["impute"],
     "analysis._checks": ["Overimputation"],
-    "analysis._consensus": ["Consensus"],
+    "_clustering.consensus": ["Consensus"],
     "analysis._holdout": ["compare"],
     "analysis._mcar": ["MCARTest", "mcar_test"],
     "analysis._sensitivity": ["Sensitivity", "sensitivity"],
-    "analysis._amputation": ["ampute"],
-    "data._patterns": ["patterns"],
+    "_checks.amputation": ["ampute"],
+    "_data.patterns": ["patterns"],
     "analysis._imputations": ["Imputations"],
     "_pooling": ["JointTest", "Pooled", "StackedPosterior", "pool"],
-    "data._detect": ["detect_columns"],
-    "data._kinds": ["Binary", "Bounded", "Censored", "Continuous", "Count", "Nominal", "Ordinal", "Positive"],
-    "models._mechanisms": ["ClusterMasking", "Normal", "SelfMasking"],
-    "models._priors": ["Priors"],
-    "models._specs": [
+    "_data.detect": ["detect_columns"],
+    "_data.kinds": ["Binary", "Bounded", "Censored", "Continuous", "Count", "Nominal", "Ordinal", "Positive"],
+    "_models.mechanisms": ["ClusterMasking", "Normal", "SelfMasking"],
+    "_priors": ["Priors"],
+    "_models.specs": [
         "DPMixture", "FactorAnalysis", "GaussianMixture", "GPCCA", "Model", "MultivariateNormal", "PCCA", "PPCA",
     ],
     "_io.reading": ["read_table"],
-    "storage._netcdf": ["load"],
+    "_storage.netcdf": ["load"],
     "results._diagnostics": ["Diagnostics"],
     "results._fit": ["Fit"],
 }  # fmt: skip

@@ -6,22 +6,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrbayes._arguments import suggestion
-from lrbayes._errors import ConvergenceWarning, ModelError, check_choice, check_integer, check_number, listing, warn
-from lrbayes._parallel import available_cores, one_blas_thread
-from lrbayes._progress import Progress
-from lrbayes._random import as_seed
-from lrbayes._types import Label, Seed
-from lrbayes.data._containers import as_table, is_dask
-from lrbayes.data._dtypes import dtypes_for_declared_levels
-from lrbayes.data._dummies import warn_of_dummies
-from lrbayes.data._encoding import void_cells
-from lrbayes.data._rows import Rows
+from lrbayes._core.arguments import suggestion
+from lrbayes._core.errors import (
+    ConvergenceWarning,
+    ModelError,
+    check_choice,
+    check_integer,
+    check_number,
+    listing,
+    warn,
+)
+from lrbayes._core.parallel import available_cores, one_blas_thread
+from lrbayes._core.progress import Progress
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Label, Seed
+from lrbayes._data.containers import as_table, is_dask
+from lrbayes._data.dtypes import dtypes_for_declared_levels
+from lrbayes._data.dummies import warn_of_dummies
+from lrbayes._data.encoding import void_cells
+from lrbayes._models.specs import Model
 from lrbayes.inference import _budget, _drivers, _nuts, _selection
 from lrbayes.inference._drivers import Job, Run
 from lrbayes.inference._joint import Joint
+from lrbayes.inference._rows import Rows
 from lrbayes.models._design import Design, bind
-from lrbayes.models._specs import Model
 from lrbayes.results._diagnostics import diagnose
 from lrbayes.results._doubts import shape_doubts
 from lrbayes.results._fit import Fit
@@ -211,7 +219,7 @@ def fit(
     options, seed = check_options(method, options), as_seed(random_seed)
     with Progress(progressbar) as progress:
         if is_dask(data):
-            from lrbayes.partitioned._fitting import fit_partitions
+            from lrbayes._dask.fitting import fit_partitions
 
             result, doubts = fit_partitions(model, data, method, seed, progress, exclude, not_applicable, **options)
         else:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from lrbayes import __version__, plots
-from lrbayes._display import html_table
-from lrbayes._errors import listing
-from lrbayes._files import check_destination, replacing
+from lrbayes._core.display import html_table
+from lrbayes._core.errors import listing
+from lrbayes._core.files import check_destination, replacing
 from lrbayes.analysis._imputations import from_fit
 from lrbayes.plots._style import detached
 from lrbayes.results._fit import Fit

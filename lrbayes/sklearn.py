@@ -7,15 +7,15 @@ import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lrbayes._arguments import check_flag, is_word
-from lrbayes._errors import ConvergenceWarning, warn
+from lrbayes._core.arguments import check_flag, is_word
+from lrbayes._core.errors import ConvergenceWarning, warn
+from lrbayes._core.progress import Progress
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Seed
+from lrbayes._data.containers import as_table
+from lrbayes._data.detect import holds_numbers
 from lrbayes._fitting import as_subject, check_options, prepare, solve
-from lrbayes._progress import Progress
-from lrbayes._random import as_seed
-from lrbayes._types import Seed
-from lrbayes.data._containers import as_table
-from lrbayes.data._detect import holds_numbers
-from lrbayes.models._specs import FactorAnalysis, Model, MultivariateNormal
+from lrbayes._models.specs import FactorAnalysis, Model, MultivariateNormal
 
 __all__ = ["Imputer"]
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import lrbayes as lb
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core.convergence import rhat_and_ess
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the shared material beside the project")

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from helpers import BLOCKS, assert_same_posterior, correlated, each, holed, moment_draws, quick, unwarned
 
 import lrbayes as lb
-from lrbayes.partitioned._source import Partitions
+from lrbayes._dask.source import Partitions
 
 pytestmark = pytest.mark.long
 DATA = holed(correlated(400, gap=6))

@@ -24,7 +24,7 @@ from helpers import (
 from scipy import stats
 
 import lrbayes as lb
-from lrbayes import _progress
+from lrbayes._core import progress as _progress
 from lrbayes.inference import _shards
 
 DATA = holed(correlated(150)) - 5

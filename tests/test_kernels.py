@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from lrbayes.inference import _small
-from lrbayes.inference._convergence import rhat_and_ess, tail_ess
+from lrbayes._core.convergence import rhat_and_ess, tail_ess
+from lrbayes._kernels import small as _small
+from lrbayes._kernels.intervals import truncated
+from lrbayes._kernels.normals import standard_normals
 from lrbayes.inference._gaussians import Dense, Holes, LowRank
-from lrbayes.inference._interval_kernels import truncated
-from lrbayes.inference._normals import standard_normals
 
 
 def both_forms(p, q, rng):

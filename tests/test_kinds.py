@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import lrbayes as lb
-from lrbayes.data._links import fit_scale
+from lrbayes._data.links import fit_scale
 
 
 def mixed_table(n=150, seed=0):

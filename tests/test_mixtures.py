@@ -15,9 +15,9 @@ from sklearn.metrics import adjusted_rand_score, rand_score
 from sklearn.mixture import GaussianMixture
 
 import lrbayes as lb
-from lrbayes.analysis import _partitions
+from lrbayes._clustering import partitions as _partitions
+from lrbayes._core.convergence import rhat_and_ess
 from lrbayes.inference import _gibbs, _monitors, _split_merge
-from lrbayes.inference._convergence import rhat_and_ess
 from lrbayes.inference._shards import Shards
 
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import FACTOR_MODELS, MIXTURES, assert_same_posterior, correlated, each, limit, moment_draws, quick
 
 import lrbayes as lb
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core.convergence import rhat_and_ess
 
 pytestmark = pytest.mark.nuts
 

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import lrbayes as lb
-from lrbayes.data._dummies import DummySet, find_dummy_sets
+from lrbayes._data.dummies import DummySet, find_dummy_sets
 from lrbayes.results._masking_shape import misfit
 
 SHORT = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 0}

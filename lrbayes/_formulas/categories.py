@@ -8,10 +8,10 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import listing
+from lrbayes._core.errors import listing
+from lrbayes._core.types import Label
 from lrbayes._formulas.columns import Value
 from lrbayes._formulas.operators import as_floats
-from lrbayes._types import Label
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lrbayes._types import Label, Mask
-from lrbayes.data._containers import require_columns
-from lrbayes.data._detect import holds_numbers
+from lrbayes._core.types import Label, Mask
+from lrbayes._data.containers import require_columns
+from lrbayes._data.detect import holds_numbers
 
 Value: TypeAlias = Any
 """What a part of a formula evaluates to: an array, a series, a number, a text or a `Category`."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._errors import DataError, ModelError, listing
+from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.types import Floats, Mask
 from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows, Value, count_rows
 from lrbayes._formulas.factors import Factor, complete_rows, learn_factors
 from lrbayes._formulas.parsing import MOST_COEFFICIENTS, Formula
-from lrbayes._types import Floats, Mask
 
 
 class Coding(NamedTuple):

@@ -10,12 +10,12 @@ from types import CodeType
 
 import numpy as np
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Label
 from lrbayes._formulas.columns import Columns, Value, count_rows
 from lrbayes._formulas.operators import as_floats
 from lrbayes._formulas.transforms import TRANSFORMS, average, finite_rows
 from lrbayes._formulas.vocabulary import namespace
-from lrbayes._types import Label
 
 
 @dataclass(frozen=True)

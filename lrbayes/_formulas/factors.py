@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, ModelError, listing
+from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.types import Floats, Indices, Label, Mask
 from lrbayes._formulas.categories import Category, arrange_levels, as_category
 from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows, Value, count_rows, empty_rows
 from lrbayes._formulas.expressions import Expression
 from lrbayes._formulas.operators import as_floats
 from lrbayes._formulas.transforms import finite_rows
-from lrbayes._types import Floats, Indices, Label, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from enum import Enum
 
 import numpy as np
 
-from lrbayes._errors import DataError, ModelError, listing, warn
+from lrbayes._core.errors import DataError, ModelError, listing, warn
+from lrbayes._core.types import Floats, Label, Mask
 from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows
 from lrbayes._formulas.design import Design
 from lrbayes._formulas.factors import Factor
-from lrbayes._types import Floats, Label, Mask
 
 
 class Support(Enum):

@@ -5,12 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Label
 from lrbayes._formulas.columns import names_of
 from lrbayes._formulas.expressions import Expression
 from lrbayes._formulas.tokens import CLOSING, OPENING, Kind, Token, tokens_of, with_depths
 from lrbayes._formulas.translation import translate
-from lrbayes._types import Label
 
 MOST_COEFFICIENTS = 5000
 

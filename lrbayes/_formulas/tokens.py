@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from lrbayes._errors import DataError, ModelError, listing
+from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.types import Label
 from lrbayes._formulas.vocabulary import UNSUPPORTED, constants, function_names
-from lrbayes._types import Label
 
 OPENING = ("(", "[", "{")
 CLOSING = (")", "]", "}")

@@ -11,10 +11,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lrbayes._errors import check_integer
+from lrbayes._core.errors import check_integer
+from lrbayes._core.types import Floats, Mask
 from lrbayes._formulas.columns import Value
 from lrbayes._formulas.operators import as_floats
-from lrbayes._types import Floats, Mask
 
 Samples: TypeAlias = Sequence[Floats]
 """An argument's finite values in each table, of shape (rows,) or (rows, columns)."""

@@ -3,10 +3,10 @@
 import ast
 from collections.abc import Sequence
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Label
 from lrbayes._formulas.expressions import Expression, call, is_numpy
 from lrbayes._formulas.tokens import Kind, Token, spelled
-from lrbayes._types import Label
 
 # Python's `and`, `or` and `not` bind as loosely as R's `&`, `|` and `!` do. R's `%...%` are marked products.
 _SPELLINGS = {

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from lrbayes._errors import DataError, warn
+from lrbayes._core.errors import DataError, warn
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {

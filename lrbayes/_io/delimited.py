@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import NamedTuple
 
-from lrbayes._errors import DataError
+from lrbayes._core.errors import DataError
 from lrbayes._io.cells import Line, Verbatim
 
 # How the command's files start: a long form, or a table of results. In them, quotes mean "this is text".

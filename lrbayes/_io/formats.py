@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import NamedTuple
 
-from lrbayes._errors import DataError
+from lrbayes._core.errors import DataError
 from lrbayes._io.options import ReadOptions
 
 

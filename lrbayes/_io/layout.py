@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from lrbayes._errors import DataError, listing, warn
+from lrbayes._core.errors import DataError, listing, warn
 from lrbayes._io.cells import Covered, Line, Verbatim, uncovered
 
 _PADDING = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\u3000"

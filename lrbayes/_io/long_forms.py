@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from lrbayes._errors import DataError
+from lrbayes._core.errors import DataError
 
 # Stata adds these to any table that is `mi set`, also before it has imputations.
 STATA_COLUMNS = ("_mi_m", "_mi_id", "_mi_miss")

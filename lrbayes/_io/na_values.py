@@ -9,10 +9,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from lrbayes._core.types import Mask
+from lrbayes._data.containers import as_labels
 from lrbayes._io import numerals
 from lrbayes._io.cells import spelling
-from lrbayes._types import Mask
-from lrbayes.data._containers import as_labels
 
 Number: TypeAlias = int | float
 _EXACT_IN_A_FLOAT = 2**53

@@ -4,7 +4,7 @@ import codecs
 import numbers
 from dataclasses import dataclass, field
 
-from lrbayes._errors import DataError, ModelError, check_choice, check_integer
+from lrbayes._core.errors import DataError, ModelError, check_choice, check_integer
 from lrbayes._io.na_values import NaValues
 
 

@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, warn
+from lrbayes._core.errors import DataError, warn
+from lrbayes._data.detect import check_stray_words
 from lrbayes._io import numerals
 from lrbayes._io.cells import Stored, Verbatim
 from lrbayes._io.na_values import Codes, narrowed
 from lrbayes._io.options import ReadOptions
-from lrbayes.data._detect import check_stray_words
 
 _HOLES = frozenset(
     ["", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "#NV", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N", "#NULL!"]

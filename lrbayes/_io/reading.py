@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from lrbayes._errors import DataError, ModelError, warn
+from lrbayes._core.errors import DataError, ModelError, warn
+from lrbayes._data.containers import Table, as_labels, require_columns
+from lrbayes._data.missing_codes import warn_of_missing_codes
 from lrbayes._io import delimited, formats, layout, parsing, workbooks
 from lrbayes._io.cells import spelling
 from lrbayes._io.decoding import decode
@@ -18,8 +20,6 @@ from lrbayes._io.na_values import NaValues
 from lrbayes._io.options import ReadOptions
 from lrbayes._io.parquet import read_parquet
 from lrbayes._io.statistical import read_statistical
-from lrbayes.data._containers import Table, as_labels, require_columns
-from lrbayes.data._missing_codes import warn_of_missing_codes
 
 _GZIP = b"\x1f\x8b"
 

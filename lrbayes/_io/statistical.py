@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from lrbayes._errors import warn
+from lrbayes._core.errors import warn
+from lrbayes._data.missing_codes import suspected_codes
 from lrbayes._io import formats
 from lrbayes._io.cells import spelling
 from lrbayes._io.na_values import Codes, narrowed, with_holes
 from lrbayes._io.options import ReadOptions
-from lrbayes.data._missing_codes import suspected_codes
 
 _READERS = {
     formats.SPSS: "read_sav",

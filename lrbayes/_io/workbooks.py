@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-from lrbayes._errors import DataError, listing, warn
+from lrbayes._core.errors import DataError, listing, warn
 from lrbayes._io.cells import Covered, Line, Stored, Verbatim, spelling
 from lrbayes._io.formats import optional_package
 from lrbayes._io.layout import trimmed

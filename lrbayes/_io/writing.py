@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lrbayes._display import printable
-from lrbayes._errors import DataError
-from lrbayes._files import replacing
+from lrbayes._core.display import printable
+from lrbayes._core.errors import DataError
+from lrbayes._core.files import replacing
 from lrbayes._io.cells import Stored, spelling
 from lrbayes._io.formats import optional_package
 from lrbayes._io.xlsx_writing import check_fits_a_sheet, write_xlsx

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError
+from lrbayes._core.errors import DataError
 from lrbayes._io.cells import Stored, spelling
 from lrbayes._io.workbooks import ESCAPED_CHARACTER, OWN_SHEET, TEXT_FORMAT
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias, TypeVar
 
-from lrbayes._errors import ConvergenceWarning, DataError, ModelError, listing, warn
+from lrbayes._core.errors import ConvergenceWarning, DataError, ModelError, listing, warn
+from lrbayes._core.parallel import run_all
+from lrbayes._core.types import Label
 from lrbayes._formulas import Columns, columns_of, parse
-from lrbayes._parallel import run_all
 from lrbayes._pooling.estimates import Estimates, Foreign
 from lrbayes._pooling.families import as_family
 from lrbayes._pooling.formula_fits import FormulaModel
@@ -19,7 +20,6 @@ from lrbayes._pooling.readers.fitted_models import likelihood_of
 from lrbayes._pooling.regression import Likelihood
 from lrbayes._pooling.stacking import StackedPosterior
 from lrbayes._tables import Tables
-from lrbayes._types import Label
 
 _Result = TypeVar("_Result")
 

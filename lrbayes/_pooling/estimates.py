@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lrbayes._errors import DataError, listing
+from lrbayes._core.errors import DataError, listing
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.terms import TermGroup
-from lrbayes._types import Floats, Label
 
 Foreign: TypeAlias = Any
 """A model, family or result of a library that has no types, such as statsmodels."""

@@ -1,6 +1,6 @@
 """The families of a GLM: what each takes for an outcome, and what its link makes of the coefficients."""
 
-from lrbayes._errors import ModelError, check_choice, listing
+from lrbayes._core.errors import ModelError, check_choice, listing
 from lrbayes._formulas import Support
 from lrbayes._pooling.estimates import Foreign, Ratio
 

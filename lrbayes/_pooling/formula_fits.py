@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from lrbayes._errors import DataError, ModelError
+from lrbayes._core.errors import DataError, ModelError
+from lrbayes._core.types import Floats, Label, Mask
 from lrbayes._formulas import Columns, Design, Formula, Outcome, Support, Term, learn_design, learn_outcome
 from lrbayes._pooling.estimates import Checks, Estimates, Foreign, Meaning, Ratio
 from lrbayes._pooling.families import ratio_of, support_of
 from lrbayes._pooling.regression import Likelihood, Orthogonal, check_full_rank
 from lrbayes._pooling.separation import separating_terms
 from lrbayes._pooling.terms import TermGroup
-from lrbayes._types import Floats, Label, Mask
 
 # How many arrays of the design's size a fit holds at once.
 _DESIGN_COPIES = 6

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Floats
 from lrbayes._pooling.regression import Likelihood
 from lrbayes._pooling.rubin import NORMAL_DF, observed_data_df
-from lrbayes._types import Floats
 
 _NO_INCREASE = 1e-100
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from lrbayes._display import Displayed
-from lrbayes._errors import DataError, ModelError, check_choice, check_number, warn
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import DataError, ModelError, check_choice, check_number, warn
+from lrbayes._core.types import Floats
 from lrbayes._pooling import joint_tests
 from lrbayes._pooling.estimates import Estimates, Foreign, Ratio, aligned
 from lrbayes._pooling.joint_tests import JointTest
@@ -16,7 +17,6 @@ from lrbayes._pooling.readers.pairs import read_pair
 from lrbayes._pooling.regression import Likelihood
 from lrbayes._pooling.rubin import as_correlations, rubin
 from lrbayes._pooling.terms import positions_of
-from lrbayes._types import Floats
 
 
 def check_pooling(m: int, df_complete: float | None, prob: float) -> None:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._errors import DataError, listing
+from lrbayes._core.errors import DataError, listing
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.estimates import Foreign
-from lrbayes._types import Floats, Label
 
 # Of a design whose columns have length 1. An exact relation leaves about 1e-16, and a column of 1e9 +- 1 leaves 1e-9.
 _LEAST_SINGULAR_VALUE = 1e-13

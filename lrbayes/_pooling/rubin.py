@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtr, stdtrit
 
-from lrbayes._types import Floats
+from lrbayes._core.types import Floats
 
 # Beyond these degrees of freedom, Student's t is computed poorly, and is the normal or has no use.
 _LEAST_DF = 1e-3

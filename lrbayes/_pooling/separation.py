@@ -5,8 +5,8 @@ from itertools import compress
 
 import numpy as np
 
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.regression import has_full_rank
-from lrbayes._types import Floats, Label
 
 _PERFECT_FIT = 1e-3
 _TOLERANCE = 1e-6

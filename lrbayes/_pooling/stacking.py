@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lrbayes import _arviz
-from lrbayes._display import Displayed
-from lrbayes._draws import MAX_RHAT, Dataset, describe, flatten
-from lrbayes._errors import ConvergenceWarning, DataError, ModelError, check_number, listing, warn
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core import arviz as _arviz
+from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._core.display import Displayed
+from lrbayes._core.draws import MAX_RHAT, Dataset, describe, flatten
+from lrbayes._core.errors import ConvergenceWarning, DataError, ModelError, check_number, listing, warn
 
 _EXPECTED = "The analysis must return ArviZ's container, or a dict of arrays of shape (chain, draw, ...)."
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lrbayes._errors import ModelError, listing
-from lrbayes._types import Label
-from lrbayes.data._containers import as_labels
+from lrbayes._core.errors import ModelError, listing
+from lrbayes._core.types import Label
+from lrbayes._data.containers import as_labels
 
 
 class TermGroup(NamedTuple):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, listing
-from lrbayes._types import Label
+from lrbayes._core.errors import DataError, listing
+from lrbayes._core.types import Label
 
 _FAULTS = (ArithmeticError, AttributeError, LookupError, NameError, RuntimeError, SyntaxError, TypeError, ValueError)
 _SPELLING = "In an expression, a power is **, a name with dots or spaces goes in backticks, and text in quotes."

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, listing, warn
+from lrbayes._core.errors import DataError, listing, warn
+from lrbayes._core.types import Label
+from lrbayes._data.containers import Table, as_table
 from lrbayes._tables.store import CompletedTables, column_codes, varying
-from lrbayes._types import Label
-from lrbayes.data._containers import Table, as_table
 
 
 def from_tables(tables: object, data: object = None) -> CompletedTables:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, listing, warn
+from lrbayes._core.errors import DataError, listing, warn
+from lrbayes._core.types import Label
+from lrbayes._data.containers import as_table, require_columns
 from lrbayes._tables.foreign import find_original, from_tables
 from lrbayes._tables.store import CompletedTables, column_codes, varying
-from lrbayes._types import Label
-from lrbayes.data._containers import as_table, require_columns
 
 
 class Dialect(NamedTuple):

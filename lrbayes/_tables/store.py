@@ -7,9 +7,9 @@ from typing import Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from lrbayes._core.types import Label, Mask
+from lrbayes._data.containers import Table
 from lrbayes._tables.derived import Derived
-from lrbayes._types import Label, Mask
-from lrbayes.data._containers import Table
 
 Cells: TypeAlias = dict[Label, np.ndarray]
 """For each column, an array with one entry per filled cell."""

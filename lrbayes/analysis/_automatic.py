@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import described, is_word
-from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, warn
+from lrbayes._core.arguments import described, is_word
+from lrbayes._core.errors import ConvergenceWarning, ModelError, check_integer, warn
+from lrbayes._core.parallel import one_blas_thread, run_all
+from lrbayes._core.progress import Progress
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Array, Params, Rng, Seed
+from lrbayes._data.containers import Table
+from lrbayes._data.detect import holds_numbers
 from lrbayes._fitting import Problem, as_subject, check_options, solve
-from lrbayes._parallel import one_blas_thread, run_all
-from lrbayes._progress import Progress
-from lrbayes._random import as_seed
-from lrbayes._types import Array, Params, Rng, Seed
 from lrbayes.analysis._candidates import candidates
 from lrbayes.analysis._holdout import folds_of, without
 from lrbayes.analysis._imputations import Imputations, from_fit
 from lrbayes.analysis._watching import CompletedMoments
-from lrbayes.data._containers import Table
-from lrbayes.data._detect import holds_numbers
 from lrbayes.inference._budget import sweep_cost
 from lrbayes.inference._monitors import WATCHED, Monitor
 from lrbayes.results._cells import Cells, Targets, numbers_of

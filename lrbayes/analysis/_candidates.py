@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._errors import DataWarning
+from lrbayes._core.errors import DataWarning
+from lrbayes._core.progress import Progress
+from lrbayes._core.types import Label
+from lrbayes._data.codecs import Numbers
+from lrbayes._data.containers import as_labels
+from lrbayes._data.kinds import Continuous, Kind
+from lrbayes._data.links import moments
 from lrbayes._fitting import Problem, prepare
-from lrbayes._progress import Progress
-from lrbayes._types import Label
-from lrbayes.data._codecs import Numbers
-from lrbayes.data._containers import as_labels
-from lrbayes.data._kinds import Continuous, Kind
-from lrbayes.data._links import moments
-from lrbayes.data._rows import Rows
+from lrbayes._models.specs import DPMixture, FactorAnalysis, Model, MultivariateNormal
 from lrbayes.inference import _em, _start
 from lrbayes.inference._joint import Joint
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shards
 from lrbayes.inference._structure import Penalty
 from lrbayes.models._layout import Layout
-from lrbayes.models._specs import DPMixture, FactorAnalysis, Model, MultivariateNormal
 from lrbayes.results._posterior import Subject
 
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._display import Displayed
-from lrbayes._errors import check_integer, check_number, listing
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import check_integer, check_number, listing
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.progress import Progress
+from lrbayes._core.types import Array
+from lrbayes._data.codecs import Constant, Levels
 from lrbayes._fitting import Problem, check_options
-from lrbayes._parallel import one_blas_thread
-from lrbayes._progress import Progress
-from lrbayes._types import Array
 from lrbayes.analysis._holdout import hold_out
-from lrbayes.data._codecs import Constant, Levels
-from lrbayes.data._rows import Rows
 from lrbayes.inference._completion import Completer
 from lrbayes.inference._joint import Joint
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shard
 from lrbayes.results._cells import numbers_of
 from lrbayes.results._fit import Fit

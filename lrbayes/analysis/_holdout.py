@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, ModelError, check_integer
+from lrbayes._core.errors import DataError, ModelError, check_integer
+from lrbayes._core.parallel import one_blas_thread, run_all
+from lrbayes._core.progress import Progress
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Array, Label, Rng, Seed
+from lrbayes._data.codecs import Constant, Levels
+from lrbayes._data.containers import Table
+from lrbayes._data.detect import holds_numbers
 from lrbayes._fitting import Problem, as_subject, check_options, prepare, solve
-from lrbayes._parallel import one_blas_thread, run_all
-from lrbayes._progress import Progress
-from lrbayes._random import as_seed
-from lrbayes._types import Array, Label, Rng, Seed
-from lrbayes.data._codecs import Constant, Levels
-from lrbayes.data._containers import Table
-from lrbayes.data._detect import holds_numbers
+from lrbayes._models.specs import Model
 from lrbayes.inference._budget import sweep_cost
-from lrbayes.models._specs import Model
 from lrbayes.results._cells import Cells, Targets, numbers_of
 from lrbayes.results._posterior import labels_index
 

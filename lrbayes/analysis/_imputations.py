@@ -8,14 +8,14 @@ from typing import Any, Self, TypeAlias
 import pandas as pd
 
 from lrbayes import _pooling, _tables
-from lrbayes._display import Displayed
-from lrbayes._errors import ModelError, listing, warn
+from lrbayes._clustering.consensus import Consensus, Features, find_consensus
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import ModelError, listing, warn
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Label, Seed
+from lrbayes._data.codecs import Numbers
 from lrbayes._pooling import Pooled, StackedPosterior
-from lrbayes._random import as_seed
 from lrbayes._tables import Cells, CompletedTables, Tables
-from lrbayes._types import Label, Seed
-from lrbayes.analysis._consensus import Consensus, Features, find_consensus
-from lrbayes.data._codecs import Numbers
 from lrbayes.results._cells import Drawn, Shift
 from lrbayes.results._fit import Fit
 from lrbayes.results._posterior import Subject

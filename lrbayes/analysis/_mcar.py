@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from lrbayes._errors import DataError, DataWarning, listing, warn
+from lrbayes._core.errors import DataError, DataWarning, listing, warn
+from lrbayes._core.progress import Progress
+from lrbayes._core.types import Matrix, Vector
+from lrbayes._data.containers import as_labels, as_table
+from lrbayes._data.detect import holds_numbers
 from lrbayes._fitting import Problem, as_subject, solve
-from lrbayes._progress import Progress
-from lrbayes._types import Matrix, Vector
+from lrbayes._models.specs import MultivariateNormal
 from lrbayes.analysis._redundancy import redundant_columns
-from lrbayes.data._containers import as_labels, as_table
-from lrbayes.data._detect import holds_numbers
-from lrbayes.data._rows import Rows
+from lrbayes.inference._rows import Rows
 from lrbayes.models._design import bind
-from lrbayes.models._specs import MultivariateNormal
 from lrbayes.results._posterior import Subject
 
 

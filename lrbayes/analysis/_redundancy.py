@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lrbayes._types import Matrix, Vector
+from lrbayes._core.types import Matrix, Vector
 
 _SEARCHED_ROWS = 5000
 # Shares of a column's variance that the others leave unexplained.

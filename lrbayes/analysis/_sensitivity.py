@@ -8,23 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import check_label
-from lrbayes._display import Displayed
-from lrbayes._errors import ConvergenceWarning, ModelError, check_choice, check_integer, check_number, listing, warn
+from lrbayes._core.arguments import check_label
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import (
+    ConvergenceWarning,
+    ModelError,
+    check_choice,
+    check_integer,
+    check_number,
+    listing,
+    warn,
+)
+from lrbayes._core.parallel import run_all
+from lrbayes._core.progress import Progress
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Array, Label, Seed
+from lrbayes._data.codecs import Levels
+from lrbayes._data.containers import as_labels, require_columns
+from lrbayes._data.encoding import row_mask
 from lrbayes._fitting import Problem, as_subject, check_options, prepare, solve
-from lrbayes._parallel import run_all
+from lrbayes._models.mechanisms import SelfMasking
+from lrbayes._models.specs import Model
 from lrbayes._pooling import as_analysis, learned_on
-from lrbayes._progress import Progress
-from lrbayes._random import as_seed
-from lrbayes._types import Array, Label, Seed
 from lrbayes.analysis._imputations import Imputations, from_fit
-from lrbayes.data._codecs import Levels
-from lrbayes.data._containers import as_labels, require_columns
-from lrbayes.data._encoding import row_mask
 from lrbayes.inference._budget import sweep_cost
 from lrbayes.models._design import mask_values, ordered_codec
-from lrbayes.models._mechanisms import SelfMasking
-from lrbayes.models._specs import Model
 from lrbayes.results._cells import Shift, shifts_latent
 from lrbayes.results._doubts import too_few_draws
 from lrbayes.results._fit import Fit

@@ -5,9 +5,9 @@ Parameters that no imputation depends on, such as those of a rare level's latent
 
 import numpy as np
 
+from lrbayes._core.types import Array, Params
+from lrbayes._data.codecs import Levels
 from lrbayes._fitting import Problem
-from lrbayes._types import Array, Params
-from lrbayes.data._codecs import Levels
 from lrbayes.results._cells import Targets
 from lrbayes.results._posterior import Posterior
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lrbayes._errors import DataError
-from lrbayes._types import Array
+from lrbayes._core.errors import DataError
+from lrbayes._core.types import Array
 from lrbayes.classical._matrix import Task
 
 

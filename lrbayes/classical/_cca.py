@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from lrbayes._arguments import as_blocks
-from lrbayes._display import Displayed
-from lrbayes._errors import DataError, ModelError, check_choice, check_integer, check_number, listing
-from lrbayes._types import Array, Label
-from lrbayes.data._containers import as_table, require_columns
-from lrbayes.data._detect import as_floats
+from lrbayes._core.arguments import as_blocks
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import DataError, ModelError, check_choice, check_integer, check_number, listing
+from lrbayes._core.types import Array, Label
+from lrbayes._data.containers import as_table, require_columns
+from lrbayes._data.detect import as_floats
 
 
 def _decompose(values: Array, split: int) -> tuple[Array, Array, Array]:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from lrbayes._errors import check_integer
-from lrbayes._types import Array, Rng
+from lrbayes._core.errors import check_integer
+from lrbayes._core.types import Array, Rng
+from lrbayes._kernels.linalg import categorical, cholesky
 from lrbayes.classical import _simple
 from lrbayes.classical._matrix import Task
-from lrbayes.inference._linalg import categorical, cholesky
 
 # (predictors of the observed rows, their values, predictors of the holes, number of levels, stream) -> fills
 Rule = Callable[[Array, Array, Array, int, Rng], Array]

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import check_flag
-from lrbayes._display import Displayed
-from lrbayes._errors import ModelError, check_integer, check_number, listing
-from lrbayes._random import as_seed
-from lrbayes._types import Array, Seed
+from lrbayes._core.arguments import check_flag
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import ModelError, check_integer, check_number, listing
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Array, Seed
+from lrbayes._kernels.k_means import k_means
 from lrbayes.classical._matrix import Matrix, Task
-from lrbayes.inference._start import k_means
 
 
 class _Solution(NamedTuple):

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import check_label, is_word
-from lrbayes._display import Displayed
-from lrbayes._errors import DataError, ModelError, check_integer, listing
-from lrbayes._parallel import one_blas_thread
+from lrbayes._core.arguments import check_label, is_word
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import DataError, ModelError, check_integer, listing
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Array, Label, Seed
+from lrbayes._data.containers import as_labels, as_table, require_columns
+from lrbayes._data.detect import as_floats
 from lrbayes._pooling import pool
-from lrbayes._random import as_seed
-from lrbayes._types import Array, Label, Seed
 from lrbayes.analysis._imputations import Imputations
-from lrbayes.data._containers import as_labels, as_table, require_columns
-from lrbayes.data._detect import as_floats
 
 # (standardised predictors, centred outcome, most components) -> what each component adds to the slopes (p, most)
 Steps = Callable[[Array, Array, int], Array]

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrbayes._errors import DataError, listing
-from lrbayes._types import Array, Rng
-from lrbayes.data._codecs import Constant, Levels
-from lrbayes.data._containers import as_labels, as_table
-from lrbayes.data._dummies import warn_of_dummies
-from lrbayes.data._encoding import fit_encoding, void_cells
+from lrbayes._core.errors import DataError, listing
+from lrbayes._core.types import Array, Rng
+from lrbayes._data.codecs import Constant, Levels
+from lrbayes._data.containers import as_labels, as_table
+from lrbayes._data.dummies import warn_of_dummies
+from lrbayes._data.encoding import fit_encoding, void_cells
 
 
 class Task(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, check_choice, listing, warn
-from lrbayes.data._containers import as_labels, as_table, require_columns
-from lrbayes.data._detect import as_floats, holds_numbers
+from lrbayes._core.errors import DataError, check_choice, listing, warn
+from lrbayes._data.containers import as_labels, as_table, require_columns
+from lrbayes._data.detect import as_floats, holds_numbers
 
 
 class Moments(NamedTuple):

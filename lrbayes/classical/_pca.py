@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._arguments import is_word
-from lrbayes._errors import ConvergenceWarning, DataError, ModelError, check_integer, check_number, warn
-from lrbayes._types import Array
+from lrbayes._core.arguments import is_word
+from lrbayes._core.errors import ConvergenceWarning, DataError, ModelError, check_integer, check_number, warn
+from lrbayes._core.types import Array
 from lrbayes.classical._matrix import Task
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import ModelError, check_integer
-from lrbayes._types import Array
+from lrbayes._core.errors import ModelError, check_integer
+from lrbayes._core.types import Array
 from lrbayes.classical._matrix import Task
 
 

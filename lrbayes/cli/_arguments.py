@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple, NoReturn
 
 from lrbayes import __version__
-from lrbayes._display import printable
+from lrbayes._core.display import printable
 
 MODELS = {
     "ppca": "PPCA",

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from lrbayes._errors import DataError, listing
+from lrbayes._core.errors import DataError, listing
+from lrbayes._data.containers import Table, require_columns
 from lrbayes._io.long_forms import STATA_COLUMNS, LongForm, find_imputations
 from lrbayes._io.na_values import NaValues
 from lrbayes._io.options import ReadOptions
 from lrbayes._io.reading import read_file
-from lrbayes.data._containers import Table, require_columns
 
 
 class Input(NamedTuple):

@@ -4,8 +4,8 @@ import re
 import sys
 from collections.abc import Callable
 
-from lrbayes._display import printable
-from lrbayes._errors import DataError, ModelError
+from lrbayes._core.display import printable
+from lrbayes._core.errors import DataError, ModelError
 
 _FLAGS = "sep|decimal|encoding|header|sheet|na_values|exclude|draws|tune|thin|method|rank|level|family"
 # Python's spelling of an option, and the command's. They are applied in this order.

@@ -7,11 +7,11 @@ from argparse import Namespace
 import pandas as pd
 
 import lrbayes as lb
-from lrbayes._errors import ModelError, check_choice, check_integer
+from lrbayes._core.errors import ModelError, check_choice, check_integer
+from lrbayes._data.detect import holds_numbers
+from lrbayes._data.kinds import Kind
 from lrbayes.cli._arguments import MODELS, USUAL_M
 from lrbayes.cli._input import Input, split_names
-from lrbayes.data._detect import holds_numbers
-from lrbayes.data._kinds import Kind
 
 _KINDS = ("continuous", "positive", "count", "binary", "nominal", "ordinal", "bounded", "censored")
 _KINDS_WITH_LIMITS = ("bounded", "censored")

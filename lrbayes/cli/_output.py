@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from lrbayes._display import Displayed
-from lrbayes._errors import DataError
-from lrbayes._files import check_destination
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import DataError
+from lrbayes._core.files import check_destination
 from lrbayes._io.writing import check_format, write_table
 
 

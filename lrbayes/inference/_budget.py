@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._errors import ModelError
-from lrbayes.data._rows import Rows
+from lrbayes._core.errors import ModelError
 from lrbayes.inference._joint import Joint
+from lrbayes.inference._rows import Rows
 from lrbayes.models._layout import Layout
 
 _FIRST_RUN, LONGEST_RUN, REMOTE_PASS = 20.0, 60.0, 0.02

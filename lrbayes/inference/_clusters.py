@@ -9,15 +9,15 @@ import math
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.inference import _cluster_kernels
-from lrbayes.inference._factor_kernels import draw_block
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels import clusters as _cluster_kernels
+from lrbayes._kernels.factors import draw_block
+from lrbayes._kernels.linalg import cholesky, invert, log_det
+from lrbayes._priors import PULL_RATE, PULL_SHAPE
 from lrbayes.inference._gaussians import Dense, Gaussians, Statistics
-from lrbayes.inference._linalg import cholesky, invert, log_det
 from lrbayes.inference._noise import USUAL_STRENGTH, FullNoise
 from lrbayes.inference._structure import Penalty, Structure
 from lrbayes.models._layout import Layout
-from lrbayes.models._priors import PULL_RATE, PULL_SHAPE
 
 USUAL_PULL = PULL_SHAPE / PULL_RATE
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._kernels.small import choose
 from lrbayes.inference._gaussians import Gaussians, Holes
 from lrbayes.inference._joint import Joint
-from lrbayes.inference._linalg import log_sum_exp
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shard
-from lrbayes.inference._small import choose
 
 
 class Completion(NamedTuple):

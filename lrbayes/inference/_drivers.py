@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._errors import ModelError
-from lrbayes._parallel import run_all, thread_pool
-from lrbayes._progress import Progress
-from lrbayes._types import Array, Params
-from lrbayes.data._rows import Rows
+from lrbayes._core.errors import ModelError
+from lrbayes._core.parallel import run_all, thread_pool
+from lrbayes._core.progress import Progress
+from lrbayes._core.types import Array, Params
 from lrbayes.inference import _budget, _em, _gibbs, _point
 from lrbayes.inference._joint import Joint
 from lrbayes.inference._monitors import Monitor, mixed, monitor
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shards, Source
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Params
+from lrbayes._core.types import Array, Params
+from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes.inference._gaussians import Statistics
 from lrbayes.inference._joint import Joint, Totals
-from lrbayes.inference._linalg import log_sum_exp
 from lrbayes.inference._shards import Shard, Source
 from lrbayes.inference._structure import Penalty
 

@@ -6,10 +6,10 @@ location, and fold these into the loadings and the mean; the plain updates crawl
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.inference import _factor_kernels
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels import factors as _factor_kernels
+from lrbayes._kernels.linalg import cholesky, invert, log_det
 from lrbayes.inference._gaussians import Dense, Gaussians, LowRank, Statistics, score_regression, scores_given_rows
-from lrbayes.inference._linalg import cholesky, invert, log_det
 from lrbayes.inference._noise import DiagonalNoise, FullNoise
 from lrbayes.inference._structure import Penalty, Structure
 from lrbayes.models._layout import Layout

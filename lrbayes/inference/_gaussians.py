@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Rng
-from lrbayes.inference import _kernels, _small
-from lrbayes.inference._linalg import cholesky, invert, invert_lower
-from lrbayes.inference._normals import standard_normals
+from lrbayes._core.types import Array, Rng
+from lrbayes._kernels import conditioning as _kernels
+from lrbayes._kernels import small as _small
+from lrbayes._kernels.linalg import cholesky, invert, invert_lower
+from lrbayes._kernels.normals import standard_normals
 
 _NO_VECTOR, _NO_MATRIX = np.empty(0), np.empty((0, 0))
 

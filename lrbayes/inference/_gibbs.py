@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params, Rng
 from lrbayes.inference._completion import Completer, Completion, working_rows
 from lrbayes.inference._gaussians import Statistics
 from lrbayes.inference._joint import Joint, Totals
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shard, Source
 from lrbayes.inference._split_merge import split_or_merge
 from lrbayes.inference._start import START_ROWS, explore, plain

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
-from lrbayes.inference import _interval_kernels
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels import intervals as _interval_kernels
+from lrbayes._priors import CUT_SD
 from lrbayes.inference._gaussians import Gaussians
+from lrbayes.inference._rows import Rows
 from lrbayes.models._layout import Layout
-from lrbayes.models._priors import CUT_SD
 
 
 class Intervals:

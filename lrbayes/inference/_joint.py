@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params, Rng
 from lrbayes.inference._clusters import FullClusters, TiedClusters
 from lrbayes.inference._factors import Factors
 from lrbayes.inference._gaussians import Gaussians, Statistics
 from lrbayes.inference._intervals import Intervals
 from lrbayes.inference._low_rank_clusters import LowRankClusters
 from lrbayes.inference._masking import ClusterRates, SelfMasks
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._structure import Penalty, Structure
 from lrbayes.inference._weights import Dirichlet, StickBreaking
 from lrbayes.models._layout import Layout

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.special import gammaln
 
-from lrbayes._types import Array, Params, Rng
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels.linalg import cholesky, invert_lower
+from lrbayes._kernels.small import step_on_log, strength_log_prior
+from lrbayes._priors import PULL_RATE, PULL_SHAPE, STRENGTH_LEAST
 from lrbayes.inference._clusters import USUAL_PULL, Clusters
 from lrbayes.inference._gaussians import LowRank, Statistics
-from lrbayes.inference._linalg import cholesky, invert_lower
 from lrbayes.inference._noise import USUAL_STRENGTH
-from lrbayes.inference._small import step_on_log, strength_log_prior
 from lrbayes.inference._structure import Penalty
-from lrbayes.models._priors import PULL_RATE, PULL_SHAPE, STRENGTH_LEAST
 
 
 class LowRankClusters(Clusters):

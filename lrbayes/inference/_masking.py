@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.special import betaln
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels.linalg import cholesky, invert_lower
+from lrbayes._priors import MASK_COEFFICIENT_SD
 from lrbayes.inference._gaussians import Gaussians
-from lrbayes.inference._linalg import cholesky, invert_lower
+from lrbayes.inference._rows import Rows
 from lrbayes.models._layout import Layout, SelfMask
-from lrbayes.models._priors import MASK_COEFFICIENT_SD
 
 _GRID_EDGES = np.linspace(-6.5, 6.5, 21)
 _GRID = 0.5 * (_GRID_EDGES[1:] + _GRID_EDGES[:-1])

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Params
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._core.types import Array, Params
 from lrbayes.inference._joint import Joint
 
 MAX_RHAT, MIN_ESS = 1.01, 400

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lrbayes._types import Array, Params
-from lrbayes.inference._linalg import invert
+from lrbayes._core.types import Array, Params
+from lrbayes._kernels.linalg import invert
+from lrbayes._priors import STRENGTH_LEAST, STRENGTH_MU
 from lrbayes.inference._structure import Penalty
 from lrbayes.models._layout import Layout
-from lrbayes.models._priors import STRENGTH_LEAST, STRENGTH_MU
 
 USUAL_STRENGTH = STRENGTH_LEAST + math.exp(STRENGTH_MU)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._errors import ModelError
-from lrbayes._types import Params
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Params
 from lrbayes.inference import _budget, _gibbs
 from lrbayes.inference._drivers import Job, Run
 from lrbayes.inference._monitors import monitor

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbayes._types import Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Params, Rng
 from lrbayes.inference import _em, _stochastic_em
 from lrbayes.inference._em import Optimum
 from lrbayes.inference._joint import Joint
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shards, Source
 from lrbayes.inference._start import START_ROWS, explore
 from lrbayes.inference._structure import Penalty

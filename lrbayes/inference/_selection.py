@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbayes._types import Array, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Rng
+from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes.inference._completion import log_joint, working_rows
 from lrbayes.inference._em import expect, maximize
 from lrbayes.inference._joint import Joint
-from lrbayes.inference._linalg import log_sum_exp
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shard, Shards
 from lrbayes.inference._start import explore, guess, plain
 from lrbayes.inference._structure import Penalty

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lrbayes._types import Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Rng
 from lrbayes.inference._gaussians import Holes
 from lrbayes.inference._joint import Totals
+from lrbayes.inference._rows import Rows
 from lrbayes.models._layout import Layout
 
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels.k_means import k_means
 from lrbayes.inference._completion import working_rows
 from lrbayes.inference._em import Optimum, maximize
 from lrbayes.inference._joint import Joint, Totals
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shards
 from lrbayes.inference._structure import Penalty
 
@@ -28,26 +29,6 @@ def _principal_scores(centred: Array, rank: int, rng: Rng) -> Array:
         basis = np.linalg.qr(centred @ (centred.T @ basis))[0]
     leading = (basis @ np.linalg.svd(basis.T @ centred, full_matrices=False)[0])[:, :rank]
     return np.pad(leading * np.sqrt(len(centred)), ((0, 0), (0, rank - leading.shape[1])))
-
-
-def k_means(values: Array, k: int, rng: Rng, iterations: int = 10) -> Array:
-    """Labels by k-means on the observed cells alone, seeded as in greedy k-means++."""
-    seen, zeroed = 1.0 * ~np.isnan(values), np.nan_to_num(values)
-    squares = (zeroed**2).sum(1, keepdims=True)
-
-    def distances(centres: Array) -> Array:
-        return (squares - 2 * zeroed @ centres.T + seen @ (centres**2).T).clip(0)
-
-    centres = zeroed[rng.integers(len(values), size=1)]
-    for _ in range(k - 1):
-        nearest = distances(centres).min(1) + 1e-12
-        tries = zeroed[rng.choice(len(values), 4, p=nearest / nearest.sum())]
-        centres = np.vstack([centres, tries[np.minimum(distances(tries), nearest[:, None]).sum(0).argmin()]])
-    for _ in range(iterations):
-        members = distances(centres).argmin(1) == np.arange(k)[:, None]
-        counts = members @ seen
-        centres = np.where(counts > 0, members @ zeroed / counts.clip(1), centres)
-    return distances(centres).argmin(1)
 
 
 def guess(joint: Joint, rows: Rows, rng: Rng, wild: bool = False) -> Params:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
+from lrbayes._core.types import Array, Params, Rng
 from lrbayes.inference._completion import Completer
 from lrbayes.inference._em import Optimum, expect, m_step
 from lrbayes.inference._joint import Joint

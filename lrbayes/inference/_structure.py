@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Array, Params, Rng
+from lrbayes._core.types import Array, Params, Rng
 from lrbayes.inference._gaussians import Gaussians, Statistics
 from lrbayes.models._layout import Layout
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import gammaln
 
-from lrbayes._types import Array, Params, Rng
-from lrbayes.inference import _cluster_kernels
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels import clusters as _cluster_kernels
 from lrbayes.models._layout import Layout
 
 

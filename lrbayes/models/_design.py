@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import described
-from lrbayes._errors import DataError, ModelError, listing
-from lrbayes._types import Array, Label, Params
-from lrbayes.data._codecs import Constant, Levels, Numbers, fit_codec
-from lrbayes.data._containers import Table, as_labels, require_columns
-from lrbayes.data._detect import detect
-from lrbayes.data._encoding import Encoding, fit_encoding
-from lrbayes.data._kinds import Censored, Kind
-from lrbayes.data._links import moments
-from lrbayes.data._rows import Rows
+from lrbayes._core.arguments import described
+from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.types import Array, Label, Params
+from lrbayes._data.codecs import Constant, Levels, Numbers, fit_codec
+from lrbayes._data.containers import Table, as_labels, require_columns
+from lrbayes._data.detect import detect
+from lrbayes._data.encoding import Encoding, fit_encoding
+from lrbayes._data.kinds import Censored, Kind
+from lrbayes._data.links import moments
+from lrbayes._models.mechanisms import ClusterMasking, Normal, SelfMasking
+from lrbayes._models.specs import Model
+from lrbayes._priors import MASK_SLOPE_SD, Priors
+from lrbayes.inference._rows import Rows
 from lrbayes.models._layout import Bounded, Layout, SelfMask
-from lrbayes.models._mechanisms import ClusterMasking, Normal, SelfMasking
-from lrbayes.models._priors import MASK_SLOPE_SD, Priors
-from lrbayes.models._specs import Model
 
 
 class RateGroup(NamedTuple):

@@ -8,14 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from lrbayes._types import Array, Params
-from lrbayes.data._rows import Rows
+from lrbayes._core.types import Array, Params
+from lrbayes._priors import STRENGTH_LEAST
+from lrbayes.inference._rows import Rows
 from lrbayes.models import _graph_priors as priors
 from lrbayes.models._design import Design
 from lrbayes.models._graph_priors import Components, Matrix, Tensor, custom
 from lrbayes.models._graph_rows import WithinEnds, log_density, simulate
 from lrbayes.models._layout import Layout
-from lrbayes.models._priors import STRENGTH_LEAST
 
 
 def free_cells(layout: Layout, rows: Rows, latent: bool) -> Array:

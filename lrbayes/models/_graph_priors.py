@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from lrbayes._types import Array
-from lrbayes.models import _priors
+from lrbayes import _priors
+from lrbayes._core.types import Array
 from lrbayes.models._layout import Layout
 
 Tensor = Any

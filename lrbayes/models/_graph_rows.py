@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from scipy.special import softmax
 
-from lrbayes._types import Array
+from lrbayes._core.types import Array
 from lrbayes.models._graph_priors import Components, Tensor
 
 _LOG_2PI, _UNROLL = math.log(2 * math.pi), 10

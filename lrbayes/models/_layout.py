@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._types import Array
-from lrbayes.data._scale import Scale
-from lrbayes.models._priors import VARIANCE_FLOOR, Priors
+from lrbayes._core.types import Array
+from lrbayes._data.scale import Scale
+from lrbayes._priors import VARIANCE_FLOOR, Priors
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Collection
 import pandas as pd
 
 import lrbayes
-from lrbayes._arguments import as_labels, described
-from lrbayes._errors import ModelError
+from lrbayes._core.arguments import as_labels, described
+from lrbayes._core.errors import ModelError
 
 _SOURCES = {
     "Fit": "lb.fit(...), or the .fit of some imputations",

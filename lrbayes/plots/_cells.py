@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import check_label
-from lrbayes._errors import ModelError, check_integer
-from lrbayes._types import Array, Label
-from lrbayes.data._containers import as_labels, as_table, require_columns
-from lrbayes.data._detect import as_floats, holds_numbers
+from lrbayes._core.arguments import check_label
+from lrbayes._core.errors import ModelError, check_integer
+from lrbayes._core.types import Array, Label
+from lrbayes._data.containers import as_labels, as_table, require_columns
+from lrbayes._data.detect import as_floats, holds_numbers
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import check_result
 from lrbayes.plots._style import GREY, IMPUTED, MOST_PANELS, OBSERVED, PALE, text

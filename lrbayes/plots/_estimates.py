@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes.data._containers import as_labels
+from lrbayes._data.containers import as_labels
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import check_result, check_table
 from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, text

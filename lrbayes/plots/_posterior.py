@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._errors import ModelError, check_number, listing
-from lrbayes.data._containers import as_labels
-from lrbayes.inference._convergence import rhat_and_ess
+from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._core.errors import ModelError, check_number, listing
+from lrbayes._data.containers import as_labels
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import as_factors, check_result, check_table
 from lrbayes.plots._style import GREY, IMPUTED, LINES, MARKERS, OBSERVED, PALETTE, text

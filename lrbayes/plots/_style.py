@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._arguments import described
-from lrbayes._errors import ModelError
+from lrbayes._core.arguments import described
+from lrbayes._core.errors import ModelError
 
 OBSERVED, IMPUTED, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DCE6EE"
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"]

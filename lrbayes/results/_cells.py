@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lrbayes._parallel import available_cores, one_blas_thread, run_all
-from lrbayes._types import Array, Label, Params, Rng
-from lrbayes.data._codecs import Codec, Constant, Levels, Numbers
+from lrbayes._core.parallel import available_cores, one_blas_thread, run_all
+from lrbayes._core.types import Array, Label, Params, Rng
+from lrbayes._data.codecs import Codec, Constant, Levels, Numbers
 from lrbayes.inference._completion import Completer, memberships
 from lrbayes.inference._shards import Shard
 from lrbayes.models._design import Encoded

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._display import Displayed
-from lrbayes._errors import listing
-from lrbayes._types import Array, Label, Params
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import listing
+from lrbayes._core.types import Array, Label, Params
 from lrbayes.inference._drivers import Run
 from lrbayes.inference._joint import Joint
 from lrbayes.inference._monitors import MAX_RHAT, MIN_ESS, Monitor, mixed

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lrbayes._parallel import one_blas_thread
-from lrbayes._types import Matrix, Params, Vector
-from lrbayes.data._rows import Rows
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.types import Matrix, Params, Vector
 from lrbayes.inference._completion import Completer
 from lrbayes.inference._joint import Joint
+from lrbayes.inference._rows import Rows
 from lrbayes.inference._shards import Shard
 from lrbayes.results._masking_shape import LEAST_ROWS, Misfit, misfit
 from lrbayes.results._posterior import Posterior

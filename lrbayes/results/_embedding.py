@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._errors import ModelError
-from lrbayes._parallel import one_blas_thread
-from lrbayes._types import Array, Params, Rng
+from lrbayes._core.errors import ModelError
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.types import Array, Params, Rng
 from lrbayes.inference._completion import Completer, memberships
 from lrbayes.inference._monitors import latent_moments
 from lrbayes.inference._shards import Shard

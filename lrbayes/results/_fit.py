@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lrbayes import _arviz
-from lrbayes._arguments import check_flag, check_path
-from lrbayes._display import Displayed
-from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
-from lrbayes._random import as_seed
-from lrbayes._types import Seed
-from lrbayes.data._codecs import Numbers
-from lrbayes.data._containers import as_labels, is_dask, require_columns
-from lrbayes.data._fingerprint import fingerprint
+from lrbayes._core import arviz as _arviz
+from lrbayes._core.arguments import check_flag, check_path
+from lrbayes._core.display import Displayed
+from lrbayes._core.errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Seed
+from lrbayes._data.codecs import Numbers
+from lrbayes._data.containers import as_labels, is_dask, require_columns
+from lrbayes._data.fingerprint import fingerprint
+from lrbayes._models.specs import Model
 from lrbayes.inference._budget import check_size
-from lrbayes.models._specs import Model
 from lrbayes.results import _cells, _likelihood, _moments, _summary
 from lrbayes.results._diagnostics import Diagnostics
 from lrbayes.results._doubts import too_few_draws
@@ -189,7 +189,7 @@ class Fit(LatentViews, Displayed):
         0
         """
         if (partitions := self._lazy(data, not_applicable)) is not None:
-            from lrbayes.partitioned._imputations import lazy_best
+            from lrbayes._dask.imputations import lazy_best
 
             return lazy_best(self, partitions)
         return _cells.best_table(self._posterior, self._rows(data, not_applicable))
@@ -233,7 +233,7 @@ class Fit(LatentViews, Displayed):
             for doubt in too_few_draws(self.diagnostics.min_ess, m):
                 warn(doubt, ConvergenceWarning)
         if (partitions := self._lazy(data, not_applicable)) is not None:
-            from lrbayes.partitioned._imputations import LazyImputations
+            from lrbayes._dask.imputations import LazyImputations
 
             return LazyImputations.of(self, partitions, m, self._seed(random_seed))
         return from_fit(self, self._as_batch(self._rows(data, not_applicable)), m, self._seed(random_seed))
@@ -373,7 +373,7 @@ class Fit(LatentViews, Displayed):
         --------
         >>> fit.save("airquality.nc")
         """
-        from lrbayes.storage._netcdf import save
+        from lrbayes._storage.netcdf import save
 
         save(self, path)
 

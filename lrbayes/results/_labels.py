@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._parallel import one_blas_thread
-from lrbayes._types import Array, Params, Rng
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.types import Array, Params, Rng
+from lrbayes._kernels.linalg import categorical, log_sum_exp
 from lrbayes.inference._completion import Completer, log_joint, memberships
-from lrbayes.inference._linalg import categorical, log_sum_exp
 from lrbayes.inference._shards import Shard
 from lrbayes.results._posterior import Posterior, Subject
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._arguments import check_flag
-from lrbayes._errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
-from lrbayes._types import Label
-from lrbayes.data._codecs import Numbers
-from lrbayes.data._containers import as_table
-from lrbayes.data._dtypes import FittedColumn, fitted_columns, wider_dtypes
-from lrbayes.data._encoding import void_cells
-from lrbayes.inference._convergence import rhat_and_ess
-from lrbayes.models._specs import Model
+from lrbayes._core.arguments import check_flag
+from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._core.errors import ConvergenceWarning, ModelError, check_integer, check_number, listing, warn
+from lrbayes._core.types import Label
+from lrbayes._data.codecs import Numbers
+from lrbayes._data.containers import as_table
+from lrbayes._data.dtypes import FittedColumn, fitted_columns, wider_dtypes
+from lrbayes._data.encoding import void_cells
+from lrbayes._models.specs import Model
 from lrbayes.results import _embedding, _labels
 from lrbayes.results._diagnostics import Diagnostics
 from lrbayes.results._posterior import Posterior, Subject, labels_index

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbayes._parallel import one_blas_thread
-from lrbayes._types import Array
-from lrbayes.data._codecs import Numbers
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.types import Array
+from lrbayes._data.codecs import Numbers
+from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes.inference._completion import log_joint
 from lrbayes.inference._joint import Joint
-from lrbayes.inference._linalg import log_sum_exp
 from lrbayes.inference._shards import Shard
 from lrbayes.models._design import Design, Encoded
 from lrbayes.results._posterior import Posterior, Subject

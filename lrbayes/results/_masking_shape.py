@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._types import Mask, Matrix, Vector
+from lrbayes._core.types import Mask, Matrix, Vector
 
 LEAST_ROWS = 20
 _LIMIT = 7.81  # the 95% point of chi-squared with 3 degrees of freedom

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from lrbayes._types import Array, Label, Params
-from lrbayes.data._codecs import Constant, Levels, Numbers
+from lrbayes._core.types import Array, Label, Params
+from lrbayes._data.codecs import Constant, Levels, Numbers
 from lrbayes.inference._monitors import by_chunk, latent_moments
 from lrbayes.results._posterior import Posterior
 

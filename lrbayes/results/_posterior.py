@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import ModelError
-from lrbayes._types import Array, Label, Params, Rng
-from lrbayes.data._containers import Table
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Array, Label, Params, Rng
+from lrbayes._data.containers import Table
 from lrbayes.inference._joint import Joint
 from lrbayes.models._design import Design, Encoded
 

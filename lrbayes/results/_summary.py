@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._parallel import one_blas_thread
-from lrbayes.inference._convergence import rhat_and_ess, tail_ess
+from lrbayes._core.convergence import rhat_and_ess, tail_ess
+from lrbayes._core.parallel import one_blas_thread
 from lrbayes.results._diagnostics import slope_doubts
 from lrbayes.results._labels import LEAST_SHARE, Relabelling, count_clusters
 from lrbayes.results._moments import full_moments, has_moments, moments

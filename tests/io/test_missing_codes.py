@@ -8,7 +8,7 @@ import pytest
 from helpers import SHARED, correlated, holed, needs_shared, quick, unwarned
 
 import lrbayes as lb
-from lrbayes.data._missing_codes import suspected_codes
+from lrbayes._data.missing_codes import suspected_codes
 
 RNG = np.random.default_rng(0)
 AGES = RNG.integers(18, 80, 200).tolist()

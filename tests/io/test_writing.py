@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lrbayes as lb
-from lrbayes._files import replacing
+from lrbayes._core.files import replacing
 from lrbayes._io.writing import write_table
 
 each_format = pytest.mark.parametrize("ending", [".csv", ".tsv", ".xlsx", ".parquet"])

@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import correlated, holed, quick
 
 import lrbayes as lb
-from lrbayes._arviz import container
+from lrbayes._core.arviz import container
 
 DATA = holed(correlated(120)) - 5
 

@@ -1,6 +1,6 @@
 """Reading what an analysis function returns. Each kind of result is read as its library defines it, or refused."""
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
 from lrbayes._pooling.estimates import Estimates, Foreign
 from lrbayes._pooling.families import class_names
 from lrbayes._pooling.readers import effects, scipy_tests

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lrbayes._errors import DataError
+from lrbayes._core.errors import DataError
+from lrbayes._core.types import Floats, Label
 from lrbayes._formulas import Support
 from lrbayes._pooling.estimates import Foreign
 from lrbayes._pooling.families import class_names, support_of
 from lrbayes._pooling.regression import check_full_rank
 from lrbayes._pooling.separation import separating_terms
 from lrbayes._pooling.terms import TermGroup, column_behind
-from lrbayes._types import Floats, Label
 
 # Statsmodels's pseudo-inverse drops the directions whose singular value is this small beside the largest.
 _CUT_OFF = 1e-15

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Label
 from lrbayes._pooling.estimates import Estimates, Foreign, Meaning, Ratio
 from lrbayes._pooling.readers.fitted_models import read_fitted_model
 from lrbayes._pooling.readers.scipy_tests import tested_value
-from lrbayes._types import Label
 
 
 def read_contrasts(result: Foreign) -> Estimates:

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError, ModelError
+from lrbayes._core.errors import DataError, ModelError
+from lrbayes._core.types import Floats, Label
 from lrbayes._formulas import Support
 from lrbayes._pooling.estimates import Checks, Estimates, Foreign, Ratio
 from lrbayes._pooling.families import class_names, ratio_of, support_of
 from lrbayes._pooling.readers import designs, parameters
 from lrbayes._pooling.readers.pairs import read_pair
 from lrbayes._pooling.regression import Likelihood
-from lrbayes._types import Floats, Label
 
 _REFUSED = {
     "MarkovSwitching": "The regimes of a switching model are numbered anyhow in each table.",

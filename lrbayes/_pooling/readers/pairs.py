@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from lrbayes._errors import DataError, ModelError, listing
+from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.estimates import Estimates, Foreign
-from lrbayes._types import Floats, Label
 
 # The second field of a named pair that is plainly no variance.
 _NO_VARIANCE = re.compile(r"p|p_?val(ue)?s?|b?se|sem|sd|std.*|standard_.*|high|upper|upp", re.IGNORECASE)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.estimates import Estimates, Foreign, Meaning
 from lrbayes._pooling.families import class_names
 from lrbayes._pooling.readers.designs import term_groups
 from lrbayes._pooling.terms import groups_from_names
-from lrbayes._types import Floats, Label
 
 
 def covariance_of(result: Foreign) -> Floats:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from lrbayes._errors import ModelError
+from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.estimates import Estimates, Foreign, Meaning, Ratio
-from lrbayes._types import Floats, Label
 
 ONE_SIDED = "Pooled tests are two-sided; leave out alternative=, and halve the pooled p-value."
 

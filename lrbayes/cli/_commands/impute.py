@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
-from lrbayes._errors import DataError
+from lrbayes._core.errors import DataError
 from lrbayes._io.cells import Stored, Verbatim
 from lrbayes._io.numerals import has_leading_zero
 from lrbayes._io.writing import check_contents, ending_of, write_table

@@ -6,11 +6,11 @@ from argparse import Namespace
 import pandas as pd
 
 import lrbayes as lb
-from lrbayes._display import printable, text_table
-from lrbayes._errors import DataError, DataWarning
+from lrbayes._core.display import printable, text_table
+from lrbayes._core.errors import DataError, DataWarning
+from lrbayes._data.detect import detect, holds_numbers
+from lrbayes._data.missing_codes import warn_of_missing_codes
 from lrbayes.cli._input import read_input
-from lrbayes.data._detect import detect, holds_numbers
-from lrbayes.data._missing_codes import warn_of_missing_codes
 
 _MOST_PATTERNS = 10
 _MOST_NAMES = 12

@@ -3,13 +3,13 @@
 from argparse import Namespace
 
 import lrbayes as lb
-from lrbayes._errors import ModelError, warn
+from lrbayes._core.errors import ModelError, warn
+from lrbayes._data.missing_codes import warn_of_missing_codes
 from lrbayes._io.long_forms import LongForm
 from lrbayes.cli._input import read_input
 from lrbayes.cli._messages import say
 from lrbayes.cli._models import draw_imputations, imputation_flags, number_of_tables
 from lrbayes.cli._output import check_outputs, show_or_write
-from lrbayes.data._missing_codes import warn_of_missing_codes
 
 
 def run(args: Namespace) -> None:

@@ -6,9 +6,9 @@ from itertools import chain
 from pathlib import Path
 
 import lrbayes as lb
-from lrbayes._display import printable
-from lrbayes._errors import DataError, ModelError
-from lrbayes._files import replacing
+from lrbayes._core.display import printable
+from lrbayes._core.errors import DataError, ModelError
+from lrbayes._core.files import replacing
 from lrbayes.cli._input import read_input, split_names
 from lrbayes.cli._models import build_model, level_of, number_of_tables, run_options, sampler_options
 from lrbayes.cli._output import check_outputs, show_or_write

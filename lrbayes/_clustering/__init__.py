@@ -1,0 +1,1 @@
+"""Clustering after multiple imputation."""

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, types, seeds, progress and threads."""

@@ -1,0 +1,27 @@
+"""Type aliases shared by every stage."""
+
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
+Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[np.float64]]
+Matrices: TypeAlias = np.ndarray[tuple[int, int, int], np.dtype[np.float64]]
+Floats: TypeAlias = NDArray[np.float64]  # of any number of axes
+Indices: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+Array: TypeAlias = Any
+"""A NumPy array. Shapes are given in docstrings: n rows, p latent columns, q factors, k clusters."""
+
+Params: TypeAlias = dict[str, Array]
+"""One value of a model's parameters, or many with leading (chain, draw) axes."""
+
+Tensor: TypeAlias = Any
+"""A PyTensor variable, or an array that stands for one."""
+
+Label: TypeAlias = Hashable
+Rng: TypeAlias = np.random.Generator
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

@@ -1,0 +1,1 @@
+"""Dask DataFrames, whose rows stay on the workers."""

@@ -1,0 +1,174 @@
+"""What a column may hold: the public specifications."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lrbayes._core.arguments import as_labels, check_flag
+from lrbayes._core.errors import ModelError, check_choice, check_number
+
+_LINKS = ("auto", "log", "gentle", "linear")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The base of all column kinds."""
+
+
+def _check_limits(kind: Any) -> None:
+    name = type(kind).__name__
+    if kind.lower is None and kind.upper is None:
+        raise ModelError(f"{name} needs lower=, upper= or both.")
+    for side in ("lower", "upper"):
+        if getattr(kind, side) is not None:
+            check_number(f"{name}'s {side} (None for no limit)", getattr(kind, side))
+    if kind.lower is not None and kind.upper is not None and kind.lower >= kind.upper:
+        raise ModelError(f"{name}'s lower ({kind.lower}) must be below its upper ({kind.upper}).")
+
+
+@dataclass(frozen=True)
+class Continuous(Kind):
+    """Any real number.
+
+    Parameters
+    ----------
+    transform : bool
+        If False, the column is Gaussian as it stands. If True, skew or heavy tails are taken out by an
+        inverse hyperbolic sine where that clearly fits better, and whole numbers stay whole.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"profit": lb.Continuous(transform=True)})
+    """
+
+    transform: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("transform", self.transform)
+
+
+@dataclass(frozen=True)
+class Positive(Kind):
+    """An amount above zero. If zeros are observed, zero is a spike that imputations can take too.
+
+    Parameters
+    ----------
+    link : {"auto", "log", "gentle", "linear"}
+        "gentle" is a logarithm that turns linear beyond the observed values, which rules out absurd draws.
+        "linear" bends only close to zero. "auto" chooses by likelihood, from those two and all between.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"income": lb.Positive()})
+    """
+
+    link: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("link", self.link, _LINKS)
+
+
+@dataclass(frozen=True)
+class Bounded(Kind):
+    """A number between two limits, such as a proportion. A limit that is observed is a spike.
+
+    Parameters
+    ----------
+    lower, upper : float or None
+        None leaves that side open.
+    link : {"auto", "log", "gentle", "linear"}
+        As for `Positive`; between two limits, "log" is the logit.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"share": lb.Bounded(0, 1)})
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    link: str = "auto"
+
+    def __post_init__(self) -> None:
+        _check_limits(self)
+        check_choice("link", self.link, _LINKS)
+
+
+@dataclass(frozen=True)
+class Count(Kind):
+    """0, 1, 2, ...: a transformed Gaussian value, rounded. Zero is imputed only if it was observed.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"visits": lb.Count()})
+    """
+
+
+@dataclass(frozen=True)
+class Binary(Kind):
+    """Two values of any type, told apart by the side of a threshold on which a latent value falls.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"smoker": lb.Binary()})
+    """
+
+
+@dataclass(frozen=True)
+class Ordinal(Kind):
+    """Ordered levels, with learned thresholds on a latent value.
+
+    Parameters
+    ----------
+    levels : sequence, optional
+        From lowest to highest. Numbers and ordered categoricals bring their own order.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"pain": lb.Ordinal(["none", "mild", "severe"])})
+    """
+
+    levels: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.levels is not None:
+            levels = () if isinstance(self.levels, set) else tuple(as_labels(self.levels))
+            if len(set(levels)) != len(levels) or len(levels) < 2:
+                raise ModelError(f"levels must list two or more different values in order, not {self.levels!r}.")
+            object.__setattr__(self, "levels", levels)
+
+
+@dataclass(frozen=True)
+class Nominal(Kind):
+    """Unordered levels. Results depend neither on their spelling nor on the order in which they are declared.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"region": lb.Nominal()})
+    """
+
+
+@dataclass(frozen=True)
+class Censored(Kind):
+    """A number whose missing cells are known to lie below `lower`, or above `upper`.
+
+    Parameters
+    ----------
+    lower, upper : float, optional
+        The detection limits. With both, a missing cell lies beyond one or the other.
+    positive : bool
+        Whether the values are also known to be above zero, as concentrations are.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"lead": lb.Censored(lower=0.5, positive=True)})
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        _check_limits(self)
+        check_flag("positive", self.positive)
+        if self.positive and any(limit is not None and limit <= 0 for limit in (self.lower, self.upper)):
+            raise ModelError("The detection limits of a positive column must be above zero.")

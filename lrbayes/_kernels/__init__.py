@@ -1,0 +1,1 @@
+"""Numerical routines over plain arrays, most of them compiled."""

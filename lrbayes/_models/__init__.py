@@ -1,0 +1,1 @@
+"""Specifications of models, and their resolution against a table into parts."""

@@ -1,1 +1,0 @@
-"""Tables in and out. Internal: use the names that `lrbayes` exports."""

@@ -1,1 +1,0 @@
-"""Dask DataFrames, whose rows stay on the workers. Internal: use `lrbayes.fit`."""

@@ -1,1 +1,0 @@
-"""Saved fits. Internal: use `Fit.save` and `lrbayes.load`."""
