@@ -6,7 +6,7 @@ broken on purpose show that the check can fail.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
@@ -18,58 +18,99 @@ from scipy import stats
 from inference import common
 from inference.prior_tables import prior_draws, simulate
 from lrbayes._core.convergence import rhat_and_ess
-from lrbayes._core.types import Array, Params
+from lrbayes._core.types import Floats, Matrix
 from lrbayes._data.scale import Scale
+from lrbayes._engines import split_merge
+from lrbayes._engines.draws import Draws, Trace
+from lrbayes._engines.imputation import log_joint
+from lrbayes._engines.monitors import quantities
+from lrbayes._engines.sampling import Schedule, advance, new_chains, traced_cells
+from lrbayes._engines.shards import Shards
+from lrbayes._engines.starts import chain_starts
 from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._parts import gaussians
+from lrbayes._parts.covariance.factors import Factors
+from lrbayes._parts.covariance.full import FullClusters
+from lrbayes._parts.covariance.low_rank import LowRankClusters
+from lrbayes._parts.covariance.tied import TiedClusters
+from lrbayes._parts.intervals import IntervalColumn, Intervals
+from lrbayes._parts.joint import JointModel
+from lrbayes._parts.mechanisms.cluster_masking import ClusterRates, RateGroup
+from lrbayes._parts.mechanisms.masked_column import MaskedColumn
+from lrbayes._parts.mechanisms.self_masking import SelfMasks
+from lrbayes._parts.part import Parameters
+from lrbayes._parts.roles import Covariance
+from lrbayes._parts.rows import Rows
+from lrbayes._parts.statistics import CrossProducts
+from lrbayes._parts.weights import DirichletWeights, StickBreakingWeights
 from lrbayes._priors import Priors
-from lrbayes.inference import _gaussians, _gibbs, _split_merge
-from lrbayes.inference._completion import log_joint
-from lrbayes.inference._joint import Joint
-from lrbayes.inference._monitors import quantities
-from lrbayes.inference._rows import Rows
-from lrbayes.inference._shards import Shards
-from lrbayes.models._layout import Bounded, Layout, SelfMask
 
-ROWS, RANKS, ALPHA = 20, 19, 0.01
+ROWS = 20
+RANKS = 19
+ALPHA = 0.01
+_THIN = 8
 
 
-def _layout(family: str, p: int = 3, **options: Any) -> Layout:
-    return Layout(family, p, priors=Priors(mean_scale=1.0), **options)
+def _model(
+    family: type[Covariance[Any]],
+    n_columns: int = 3,
+    *,
+    weights: type[DirichletWeights] = DirichletWeights,
+    masked: Sequence[MaskedColumn] = (),
+    coarse: Sequence[IntervalColumn] = (),
+    n_rates: int = 0,
+    **settings: Any,
+) -> JointModel:
+    """A covariance of some family with its `settings`, and the other parts that are asked for."""
+    covariance = family(n_columns=n_columns, priors=Priors(mean_scale=1.0), **settings)
+    k = covariance.n_clusters
+    intervals = Intervals(tuple(coarse)) if coarse else None
+    self_masks = SelfMasks(tuple(masked), intervals=intervals) if masked else None
+    groups = tuple(RateGroup(column, (column,)) for column in range(1, 1 + n_rates))
+    rates = ClusterRates(k, groups) if groups else None
+    return JointModel.of([self_masks, intervals, weights(k).with_clusters(k), rates, covariance])
 
 
-_NORMAL, _SLOPE = _layout("factors", blocks=((0, 1, 2),)), SelfMask(1, 0.0, 1.0)
-_ORDINAL, _BINARY = Bounded(1, (-0.7, 0.0, 0.7)), Bounded(2, (0.2,))
+_ONE_BLOCK = ((0, 1, 2),)
+_TWO_BLOCKS = ((0, 1), (2, 3))
+_LEARNED = MaskedColumn("b", 1, slope_mean=0.0, slope_sd=1.0)
+_FIXED = MaskedColumn("c", 2, slope_mean=1.5, slope_sd=0.0)
+_ORDINAL = IntervalColumn(1, (-0.7, 0.0, 0.7))
+_BINARY = IntervalColumn(2, (0.2,))
 CASES = {
-    "PPCA": _layout("factors", 4, rank=2, isotropic=True),
-    "FactorAnalysis": _layout("factors", 4, rank=2),
-    "PCCA": _layout("factors", 4, rank=1, blocks=((0, 1), (2, 3))),
-    "GPCCA": _layout("factors", 5, rank=2, blocks=((0, 3), (1, 2))),
-    "MultivariateNormal": _NORMAL,
-    "FactorAnalysis, 2 clusters": _layout("factors", rank=1, n_clusters=2),
-    "GPCCA, 3 clusters": _layout("factors", 4, rank=2, blocks=((0, 1), (2, 3)), n_clusters=3),
-    "GaussianMixture, full": _layout("full", n_clusters=3),
-    "GaussianMixture, tied": _layout("tied", n_clusters=3),
-    "GaussianMixture, diag": _layout("low_rank", n_clusters=2),
-    "GaussianMixture, low rank": _layout("low_rank", rank=1, n_clusters=2),
-    "DPMixture, full": _layout("full", n_clusters=5, stick_breaking=True),
-    "DPMixture, tied": _layout("tied", n_clusters=5, stick_breaking=True),
-    "DPMixture, diag": _layout("low_rank", n_clusters=5, stick_breaking=True),
-    "DPMixture, low rank": _layout("low_rank", rank=1, n_clusters=5, stick_breaking=True),
-    "SelfMasking, two columns and a covariate": replace(
-        _NORMAL, self_masks=(replace(_SLOPE, covariates=(0,)), SelfMask(2, 1.5, 0.0))
+    "PPCA": _model(Factors, 4, rank=2, isotropic=True),
+    "FactorAnalysis": _model(Factors, 4, rank=2),
+    "PCCA": _model(Factors, 4, rank=1, blocks=_TWO_BLOCKS),
+    "GPCCA": _model(Factors, 5, rank=2, blocks=((0, 3), (1, 2))),
+    "MultivariateNormal": _model(Factors, blocks=_ONE_BLOCK),
+    "FactorAnalysis, 2 clusters": _model(Factors, rank=1, n_clusters=2),
+    "GPCCA, 3 clusters": _model(Factors, 4, rank=2, blocks=_TWO_BLOCKS, n_clusters=3),
+    "GaussianMixture, full": _model(FullClusters, n_clusters=3),
+    "GaussianMixture, tied": _model(TiedClusters, n_clusters=3),
+    "GaussianMixture, diag": _model(LowRankClusters, n_clusters=2),
+    "GaussianMixture, low rank": _model(LowRankClusters, rank=1, n_clusters=2),
+    "DPMixture, full": _model(FullClusters, n_clusters=5, weights=StickBreakingWeights),
+    "DPMixture, tied": _model(TiedClusters, n_clusters=5, weights=StickBreakingWeights),
+    "DPMixture, diag": _model(LowRankClusters, n_clusters=5, weights=StickBreakingWeights),
+    "DPMixture, low rank": _model(LowRankClusters, rank=1, n_clusters=5, weights=StickBreakingWeights),
+    "SelfMasking, two columns and a covariate": _model(
+        Factors, blocks=_ONE_BLOCK, masked=[replace(_LEARNED, predictors=(0,)), _FIXED]
     ),
-    "SelfMasking, low rank, log link": _layout(
-        "factors", rank=1, self_masks=(replace(_SLOPE, scale=Scale("log", 0.0, spread=0.5), centre=1.0),)
+    "SelfMasking, low rank, log link": _model(
+        Factors, rank=1, masked=[replace(_LEARNED, scale=Scale("log", 0.0, spread=0.5), centre=1.0)]
     ),
-    "ClusterMasking": _layout("full", n_clusters=2, n_mask_rates=2),
-    "Both mechanisms": _layout("tied", n_clusters=2, n_mask_rates=1, self_masks=(replace(_SLOPE, column=2),)),
-    "Ordinal and binary columns": replace(_NORMAL, bounded=(_ORDINAL, _BINARY)),
-    "Censored and binary columns, low rank": _layout("factors", rank=1, bounded=(Bounded(1), _BINARY)),
-    "Self-masked ordinal column, DPMixture": _layout(
-        "full", n_clusters=3, stick_breaking=True, bounded=(_ORDINAL,),
-        self_masks=(replace(_SLOPE, steps=(-1.5, -0.5, 0.5, 1.5)),),
+    "ClusterMasking": _model(FullClusters, n_clusters=2, n_rates=2),
+    "Both mechanisms": _model(TiedClusters, n_clusters=2, n_rates=1, masked=[replace(_LEARNED, column=2)]),
+    "Ordinal and binary columns": _model(Factors, blocks=_ONE_BLOCK, coarse=[_ORDINAL, _BINARY]),
+    "Censored and binary columns, low rank": _model(Factors, rank=1, coarse=[IntervalColumn(1), _BINARY]),
+    "Self-masked ordinal column, DPMixture": _model(
+        FullClusters,
+        n_clusters=3,
+        weights=StickBreakingWeights,
+        coarse=[_ORDINAL],
+        masked=[replace(_LEARNED, level_values=(-1.5, -0.5, 0.5, 1.5))],
     ),
-}  # fmt: skip
+}
 BROKEN = {
     "cells drawn with half their spread": "MultivariateNormal",
     "rows counted twice": "FactorAnalysis",
@@ -79,47 +120,72 @@ BROKEN = {
 
 @contextlib.contextmanager
 def _breaking(fault: str | None) -> Iterator[None]:
-    normals, statistics, propose = _gaussians.standard_normals, Joint.statistics, _split_merge.propose
+    """Put one of the faults of `BROKEN` into the sampler."""
+    normals = gaussians.standard_normals
+    products = CrossProducts.of
+    propose = split_merge.propose
+
+    def without_hastings(*args: Any) -> split_merge.Proposal | None:
+        proposal = propose(*args)
+        return proposal and proposal._replace(log_hastings=0.0)
+
     faults: list[Any] = [
-        (_gaussians, "standard_normals", lambda *args: 0.5 * normals(*args)),
-        (Joint, "statistics", lambda *args: _gaussians.Statistics(*(2 * part for part in statistics(*args)))),
-        (_split_merge, "propose", lambda *args: (found := propose(*args)) and (found[0], 0.0)),
+        (gaussians, "standard_normals", lambda *args: 0.5 * normals(*args)),
+        (CrossProducts, "of", lambda *args: CrossProducts(*(2 * sums for sums in products(*args)))),
+        (split_merge, "propose", without_hastings),
     ]
     with patch.object(*faults[list(BROKEN).index(fault)]) if fault else contextlib.nullcontext():
         yield
 
 
-def _tested(joint: Joint, draws: Params) -> dict[str, Array]:
-    """Label-free quantities (draws,) by name; the filled cell is the first that the sampler watches."""
-    found: dict[str, Array] = {}
-    for kind, columns, values in quantities(joint, {name: value[None] for name, value in draws.items()}):
-        if kind not in ("correlation", "log likelihood"):
-            count = 1 if kind == "filled cell" else len(columns)
-            found |= {f"{kind} {columns[c]} {c}": values[0, :, c] for c in range(min(count, len(columns)))}
-    if joint.rates:
-        found["mask rate"] = (draws["weights"] * draws["mask_rate"][..., 0] ** 2).sum(-1)
-    if joint.layout.stick_breaking:
-        found["concentration"] = draws["concentration"]
+def _tested(model: JointModel, draws: Draws) -> dict[str, Floats]:
+    """Label-free quantities (draws,) of one chain by name; the filled cell is the first that the sampler traces."""
+    found = {}
+    for kind, columns, values in quantities(model, draws.map(lambda array: array[None])):
+        if kind in ("correlation", "log likelihood"):
+            continue
+        for at, own in enumerate(columns[:1] if kind == "filled cell" else columns):
+            found[f"{kind} {own} {at}"] = values[0, :, at]
+    variables = model.to_variables(draws.parameters)
+    if "mask_rate" in variables:
+        found["mask rate"] = (variables["weights"] * variables["mask_rate"][..., 0] ** 2).sum(-1)
+    if "concentration" in variables:
+        found["concentration"] = variables["concentration"]
     return found
 
 
-def ranks(layout: Layout, truth: Params, rows: Rows, full: Array, seed: int) -> dict[str, int]:
-    """Run one chain until it holds enough independent draws, and rank the truth among them."""
-    joint, source, rng = Joint(layout), Shards(rows, layout), np.random.default_rng(seed)
-    chain, kept = _gibbs.advance(joint, source, _gibbs.begin(joint, rows, ROWS, 1, seed)[0], 60, 8 * RANKS, 1)
-    for thin in (1, 2, 4, 8):
-        if np.nanmin(rhat_and_ess(np.column_stack(list(_tested(joint, kept).values()))[None])[1]) >= 2 * RANKS:
+def _independent_draws(model: JointModel, rows: Rows, seed: int) -> Draws:
+    """Run one chain until it holds `RANKS` nearly independent draws, and return those."""
+    source = Shards(model, rows)
+    (chain,) = new_chains(chain_starts(model, rows, len(rows), 1, seed), seed)
+    chain, kept = advance(model, source, chain, Schedule(60, _THIN * RANKS))
+    assert kept is not None
+    for thin in (2, 4, 8, 16):
+        _, sizes = rhat_and_ess(np.column_stack(list(_tested(model, kept).values()))[None])
+        if np.nanmin(sizes) >= 2 * RANKS:
             break
-        chain, more = _gibbs.advance(joint, source, chain, 0, 4 * RANKS, 2 * thin)
-        kept = {name: np.concatenate([kept[name][1::2], more[name]]) for name in kept}
-    truth = truth | {"cells": full[_gibbs.watched_cells(joint, rows)]}
-    both = {name: np.concatenate([value[None], kept[name][7::8]]) for name, value in truth.items()}
-    tested = _tested(joint, both)
+        chain, more = advance(model, source, chain, Schedule(0, _THIN * RANKS // 2, thin))
+        assert more is not None
+        kept = kept.map(lambda old, new: np.concatenate([old[1::2], new]), more)
+    return kept.map(lambda array: array[_THIN - 1 :: _THIN])
+
+
+def ranks(model: JointModel, truth: Parameters, rows: Rows, complete: Matrix, seed: int) -> dict[str, int]:
+    """The rank of each true quantity among the sampler's draws."""
+    rng = np.random.default_rng(seed)
+    drawn = _independent_draws(model, rows, seed)
+    true_draw = Draws(truth, Trace(cells=complete[traced_cells(model, rows)]))
+    both = true_draw.map(lambda first, rest: np.concatenate([first[None], rest]), drawn)
+    tested = _tested(model, both)
+
     # A quantity that involves the data catches samplers that ignore them (Modrak et al. 2023).
-    both |= {"weights": both["weights"] + 1e-300} if joint.weights else {}
-    each = ({name: np.array(value[d]) for name, value in both.items()} for d in range(RANKS + 1))
-    terms = (log_joint(joint, params, source.shards[0], rng) for params in each)
-    tested["log likelihood"] = np.array([log_sum_exp(one)[0].sum() for one in terms])
+    variables = model.to_variables(both.parameters)
+    if "weights" in variables:
+        variables["weights"] = variables["weights"] + 1e-300
+    tested["log likelihood"] = np.empty(RANKS + 1)
+    for at in range(RANKS + 1):
+        parameters = model.from_variables({name: np.array(values[at]) for name, values in variables.items()})
+        tested["log likelihood"][at] = log_sum_exp(log_joint(model, parameters, rows, rng))[0].sum()
     # Ties, as between weights that round to 1, are broken at random.
     return {name: int((x[1:] < x[0]).sum() + rng.integers((x == x[0]).sum())) for name, x in tested.items()}
 
@@ -137,10 +203,12 @@ def p_values(table: pd.DataFrame) -> pd.Series:
 
 
 def calibrate(case: str, repetitions: int, fault: str | None = None) -> dict[str, Any]:
-    layout, rng, found = CASES[case], np.random.default_rng(1), []
+    model = CASES[case]
+    rng = np.random.default_rng(1)
+    found = []
     with _breaking(fault):
-        for seed, truth in enumerate(prior_draws(layout, repetitions, 2)):
-            found.append(ranks(layout, truth, *simulate(layout, truth, ROWS, rng), seed))
+        for seed, truth in enumerate(prior_draws(model, repetitions, 2)):
+            found.append(ranks(model, truth, *simulate(model, truth, ROWS, rng), seed))
     each = p_values(pd.DataFrame(found))
     line = {"sampler": f"{case}, broken: {fault}" if fault else case, "tests": len(each)}
     line["least p, times tests"] = min(1.0, each.min() * len(each))

@@ -35,7 +35,7 @@ def main() -> None:
     warm_up.main()
     for name, model, data in _cases(args.yardstick):
         began, fit = time.perf_counter(), lb.fit(model, data, random_seed=0)
-        line = {"table": name, "model": type(model).__name__, "rank": fit.rank or "", "thin": fit._schedule["thin"]}
+        line = {"table": name, "model": type(model).__name__, "rank": fit.rank or "", "thin": fit._record.thin}
         line |= {"R-hat": fit.diagnostics.max_rhat, "ESS": fit.diagnostics.min_ess}
         lines.append(line | {"seconds": f"{time.perf_counter() - began:.1f}"})
         print(lines[-1], flush=True)

@@ -1,81 +1,113 @@
 """Tables simulated from a model's own prior. Parameters come from the PyMC graph, and rows from plain NumPy."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from lrbayes._core.types import Array, Params, Rng
-from lrbayes.inference._rows import Rows
-from lrbayes.models._layout import Layout
+from lrbayes._core.types import Floats, Indices, Mask, Matrix, Rng
+from lrbayes._data.codecs import IntervalCells
+from lrbayes._parts.covariance.factors import Factors
+from lrbayes._parts.intervals import Intervals
+from lrbayes._parts.joint import JointModel
+from lrbayes._parts.mechanisms.cluster_masking import ClusterRates, MaskCounts
+from lrbayes._parts.mechanisms.self_masking import MaskedCells, SelfMasks
+from lrbayes._parts.part import Parameters, Variables
+from lrbayes._parts.rows import Rows
 
 
-def covariances(layout: Layout, params: Params) -> tuple[Array, Array]:
-    """The clusters' means (k, p) and covariances (k, p, p), written out in full."""
-    k, p = layout.n_clusters, layout.n_columns
-    w = params.get("loadings", np.zeros((p, 0)))
-    if layout.family in ("full", "tied"):
-        return params["mean"], np.broadcast_to(params["covariance"], (k, p, p))
-    if layout.family == "low_rank":
-        return params["mean"], w @ w.mT + params["noise"][..., None] * np.eye(p)
-    covariance = w @ w.T
-    covariance[layout.diagonal, layout.diagonal] += params.get("noise", 0.0)
-    for b, block in enumerate(layout.blocks):
-        covariance[np.ix_(block, block)] += params[f"noise_{b}"]
-    centres = params.get("centres", np.zeros((1, layout.rank)))
-    return params["mean"] + centres @ w.T, np.broadcast_to(covariance, (k, p, p))
+def covariances(model: JointModel, variables: Variables) -> tuple[Floats, Floats]:
+    """The clusters' means (k, p) and covariances (k, p, p), written out in full from the graph's variables."""
+    p = model.n_columns
+    shape = (model.n_clusters, p, p)
+    if "covariance" in variables:
+        return variables["mean"], np.broadcast_to(variables["covariance"], shape)
+    loadings = variables["loadings"]
+    covariance = loadings @ loadings.mT
+    if not isinstance(model.covariance, Factors):
+        return variables["mean"], covariance + variables["noise"][..., None] * np.eye(p)
+    independent = sorted(set(range(p)).difference(*model.covariance.blocks))
+    covariance[independent, independent] += variables.get("noise", 0.0)
+    for at, block in enumerate(model.covariance.blocks):
+        covariance[np.ix_(block, block)] += variables[f"noise_{at}"]
+    centres = variables.get("centres", np.zeros((1, model.rank)))
+    return variables["mean"] + centres @ loadings.T, np.broadcast_to(covariance, shape)
 
 
-def simulate(layout: Layout, params: Params, n: int, rng: Rng) -> tuple[Rows, Array]:
+def _mask_by_cluster(rates: Floats, labels: Indices, missing: Mask, rng: Rng) -> MaskCounts:
+    """Redraw the holes of one column per rate, from column 1 on."""
+    columns = np.arange(1, 1 + rates.shape[1])
+    missing[:, columns] = rng.random((len(labels), len(columns))) < rates[labels]
+    return MaskCounts(missing[:, columns].astype(float), (~missing[:, columns]).astype(float))
+
+
+def _mask_by_value(part: SelfMasks, parameters: Parameters, complete: Matrix, missing: Mask, rng: Rng) -> MaskedCells:
+    """Redraw the holes of the self-masked columns. Only the first may have a predictor."""
+    own = parameters[part]
+    predictors = rng.standard_normal((len(complete), 1))
+    values = np.empty((len(complete), len(part.members)))
+    for at, member in enumerate(part.members):
+        thresholds = np.empty(0)
+        if part.intervals is not None:
+            thresholds = part.intervals.thresholds(parameters[part.intervals], member.column)
+        values[:, at] = member.value(complete[:, member.column], thresholds)
+    logits = own.intercept + own.slope * values
+    if part.members[0].predictors:
+        logits[:, 0] += predictors @ own.coefficients
+    hidden = rng.random(logits.shape) < expit(logits)
+    missing[:, [member.column for member in part.members]] = hidden
+    return MaskedCells(np.where(hidden, 1.0, -1.0), np.where(hidden, 0.0, values), predictors)
+
+
+def _coarsen(part: Intervals, parameters: Parameters, values: Matrix) -> IntervalCells:
+    """Replace observed cells of `values` by intervals: their levels or, without thresholds, "below zero"."""
+    shape = (len(values), len(part.members))
+    cells = IntervalCells(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, -1))
+    for at, member in enumerate(part.members):
+        column = values[:, member.column]
+        rows = ~np.isnan(column) if member.thresholds else column < 0
+        edges = np.array([-np.inf, *(member.thresholds or [0.0]), np.inf])
+        levels = np.searchsorted(part.thresholds(parameters[part], member.column), column[rows])
+        cells.lower[rows, at] = edges[levels]
+        cells.upper[rows, at] = edges[levels + 1]
+        if member.learned:
+            cells.levels[rows, at] = levels
+        values[rows, member.column] = np.nan
+    return cells
+
+
+def simulate(model: JointModel, parameters: Parameters, n: int, rng: Rng) -> tuple[Rows, Matrix]:
     """Rows with holes, and the complete latent table. Column 0 is always observed, and the others MAR on it."""
-    (mean, covariance), p = covariances(layout, params), layout.n_columns
-    labels = rng.choice(layout.n_clusters, n, p=params.get("weights"))
-    full = mean[labels] + (np.linalg.cholesky(covariance)[labels] @ rng.standard_normal((n, p, 1)))[..., 0]
-    missing, extra = rng.random((n, p)) < np.where(full[:, :1] > np.median(full[:, 0]), 0.4, 0.15), {}
+    variables = model.to_variables(parameters)
+    mean, covariance = covariances(model, variables)
+    labels = rng.choice(model.n_clusters, n, p=variables.get("weights"))
+    noise = np.linalg.cholesky(covariance)[labels] @ rng.standard_normal((n, model.n_columns, 1))
+    complete = mean[labels] + noise[..., 0]
+    missing = rng.random(complete.shape) < np.where(complete[:, :1] > np.median(complete[:, 0]), 0.4, 0.15)
     missing[:, 0] = False
-    if layout.n_mask_rates:
-        own = np.arange(1, 1 + layout.n_mask_rates)
-        missing[:, own] = rng.random((n, len(own))) < params["mask_rate"][labels]
-        extra["mask_counts"] = 1.0 * np.hstack([missing[:, own], ~missing[:, own]])
-    if layout.self_masks:
-        columns, extra["covariates"] = [mask.column for mask in layout.self_masks], rng.standard_normal((n, 1))
-        values = np.column_stack([m.value(full[:, m.column], layout.cuts(params, m.column)) for m in layout.self_masks])
-        logit = params["mask_intercept"] + params["mask_slope"] * values
-        if layout.self_masks[0].covariates:
-            logit[:, 0] += extra["covariates"] @ params["mask_coefficient"]
-        missing[:, columns] = hidden = rng.random(logit.shape) < expit(logit)
-        extra |= {"mask_signs": np.where(hidden, 1.0, -1.0), "mask_values": np.where(hidden, 0.0, values)}
-    values = np.where(missing, np.nan, full)
-    if layout.bounded:
-        (lower, upper), levels = np.full((2, n, len(layout.bounded)), np.nan), np.full((n, len(layout.bounded)), -1)
-        for c, bounded in enumerate(layout.bounded):
-            column, seen = full[:, bounded.column], ~missing[:, bounded.column]
-            if bounded.cuts:
-                level, edges = np.searchsorted(layout.cuts(params, bounded.column), column), (*bounded.cuts,)
-                lower[seen, c], upper[seen, c] = np.array([(-np.inf, *edges), (*edges, np.inf)])[:, level[seen]]
-                levels[seen, c] = level[seen] if len(edges) > 1 else -1
-            else:
-                seen &= column < 0  # censored below zero
-                lower[seen, c], upper[seen, c] = -np.inf, 0.0
-            values[seen, bounded.column] = np.nan
-        extra |= {"lower": lower, "upper": upper, "levels": levels}
-    return Rows(values, **extra), full
+
+    inputs: dict[str, object] = {}
+    for part in model.parts_of(ClusterRates):
+        inputs[part.name] = _mask_by_cluster(variables["mask_rate"], labels, missing, rng)
+    for part in model.parts_of(SelfMasks):
+        inputs[part.name] = _mask_by_value(part, parameters, complete, missing, rng)
+    values = np.where(missing, np.nan, complete)
+    for part in model.parts_of(Intervals):
+        inputs[part.name] = _coarsen(part, parameters, values)
+    return Rows(values, inputs), complete
 
 
-def prior_draws(layout: Layout, count: int, seed: int) -> list[Params]:
+def prior_draws(model: JointModel, count: int, seed: int) -> list[Parameters]:
+    """Independent draws from the graph's prior. What the graph integrates out keeps its initial value."""
     import pymc as pm
 
-    from lrbayes.inference._joint import Joint
-    from lrbayes.models import _graph
+    from lrbayes._graph.build import build
 
-    blank = Joint(layout).blank()
-    graph: Any = _graph.build(layout, simulate(layout, blank, 8, np.random.default_rng(seed))[0], latent=False)
-    names = [name for name in blank if name in graph.named_vars]
+    rows, _ = simulate(model, model.initial(), 8, np.random.default_rng(seed))
+    graph = build(model, rows, marginal=True).model
+    names = [name for name in model.to_variables(model.initial()) if name in graph.named_vars]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         drawn = pm.draw([graph[name] for name in names], count, random_seed=seed, mode="FAST_COMPILE")
-    empty = {name: value for name, value in blank.items() if not value.size}
-    return [
-        empty | {name: np.array(values[d]) for name, values in zip(names, drawn, strict=True)} for d in range(count)
-    ]
+    parameters = model.from_variables(dict(zip(names, drawn, strict=True)), leading=(count,))
+    return [parameters.map(lambda array, at=at: np.array(array[at])) for at in range(count)]

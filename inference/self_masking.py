@@ -25,7 +25,8 @@ def masked_table(seed: int) -> pd.DataFrame:
 def _line(model: Any, data: pd.DataFrame, truth: float, seed: int) -> dict[str, float]:
     length = {"tune": 200, "draws": 800} if model.missingness else {"tune": 30, "draws": 150}
     fit = lb.fit(model, data, chains=1, cores=1, random_seed=seed, **length)
-    mean, slope = fit.moments("x0")["mean"].to_numpy().ravel(), fit._posterior.draws.get("mask_slope", np.nan)
+    mean = fit.moments("x0")["mean"].to_numpy().ravel()
+    slope = fit._posterior.variables().get("mask_slope", np.nan)
     lower, upper = np.quantile(mean, [0.025, 0.975])
     return {"bias": mean.mean() - truth, "coverage": float(lower <= truth <= upper), "slope": float(np.mean(slope))}
 

@@ -10,30 +10,30 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
-    "_core.errors": ["ConvergenceWarning", "DataError", "DataWarning", "ModelError"],
-    "_fitting": ["fit"],
-    "analysis._automatic": ["impute"],
-    "analysis._checks": ["Overimputation"],
-    "_clustering.consensus": ["Consensus"],
-    "analysis._holdout": ["compare"],
-    "analysis._mcar": ["MCARTest", "mcar_test"],
-    "analysis._sensitivity": ["Sensitivity", "sensitivity"],
+    "_api.compare": ["compare"],
+    "_api.fit": ["Fit"],
+    "_api.fitting": ["fit"],
+    "_api.imputations": ["Imputations"],
+    "_api.impute": ["impute"],
+    "_api.load": ["load"],
+    "_api.sensitivity": ["Sensitivity", "sensitivity"],
     "_checks.amputation": ["ampute"],
-    "_data.patterns": ["patterns"],
-    "analysis._imputations": ["Imputations"],
-    "_pooling": ["JointTest", "Pooled", "StackedPosterior", "pool"],
+    "_checks.mcar": ["MCARTest", "mcar_test"],
+    "_checks.overimputation": ["Overimputation"],
+    "_clustering.consensus": ["Consensus"],
+    "_core.errors": ["ConvergenceWarning", "DataError", "DataWarning", "ModelError"],
     "_data.detect": ["detect_columns"],
     "_data.kinds": ["Binary", "Bounded", "Censored", "Continuous", "Count", "Nominal", "Ordinal", "Positive"],
-    "_models.mechanisms": ["ClusterMasking", "Normal", "SelfMasking"],
-    "_priors": ["Priors"],
-    "_models.specs": [
-        "DPMixture", "FactorAnalysis", "GaussianMixture", "GPCCA", "Model", "MultivariateNormal", "PCCA", "PPCA",
-    ],
+    "_data.patterns": ["patterns"],
     "_io.reading": ["read_table"],
-    "_storage.netcdf": ["load"],
-    "results._diagnostics": ["Diagnostics"],
-    "results._fit": ["Fit"],
-}  # fmt: skip
+    "_models.factor_models": ["FactorAnalysis", "GPCCA", "MultivariateNormal", "PCCA", "PPCA"],
+    "_models.mechanisms": ["ClusterMasking", "Normal", "SelfMasking"],
+    "_models.mixtures": ["DPMixture", "GaussianMixture"],
+    "_models.specs": ["Model"],
+    "_pooling": ["JointTest", "Pooled", "StackedPosterior", "pool"],
+    "_posterior.diagnostics": ["Diagnostics"],
+    "_priors": ["Priors"],
+}
 _MODULES = ["classical", "datasets", "plots", "sklearn"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from lrbayes import __version__, plots
+from lrbayes._checks.overimputation import overimpute
+from lrbayes._checks.predictive import predictive_check
 from lrbayes._core.display import html_table
 from lrbayes._core.errors import listing
 from lrbayes._core.files import check_destination, replacing
-from lrbayes.analysis._imputations import from_fit
+from lrbayes._posterior.record import FitRecord
+from lrbayes._posterior.summary import summary_table
+from lrbayes._posterior.tables import draw_tables, warn_of_negatives
 from lrbayes.plots._style import detached
-from lrbayes.results._fit import Fit
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -40,16 +43,18 @@ _MODELS = {
 }
 
 
-def methods_paragraph(fit: Fit) -> str:
-    design, frame, (chains, draws) = fit._posterior.design, fit._subject.table.frame, fit._posterior.shape
-    labels, layout, schedule = list(design.encoding.spans), design.layout, fit._schedule
-    missing = int(
-        frame[labels].isna().sum().sum() - sum(fit._subject.void[x].sum() for x in fit._subject.void if x in labels)
-    )
-    model = _MODELS.get(type(fit.model).__name__, type(fit.model).__name__) + f" of rank {fit.rank}" * bool(fit.rank)
-    model += f" with {'up to ' * layout.stick_breaking}{layout.n_clusters} clusters" * (layout.n_clusters > 1)
-    thinned = f" thinned by {schedule['thin']}" * (schedule["thin"] > 1)
-    run = f"{chains} chain{'s' * (chains > 1)} of {draws} draws{thinned}, after {schedule['tune']} discarded iterations"
+def methods_paragraph(fit: FitRecord) -> str:
+    frame = fit.data.frame
+    encoding = fit.posterior.encoding
+    joint = fit.posterior.joint
+    chains, draws = fit.posterior.shape
+    labels = list(encoding.spans)
+    missing = sum(int((frame[label].isna() & fit.data.applies(label)).sum()) for label in labels)
+    name = type(fit.posterior.bound.spec).__name__
+    model = _MODELS.get(name, name) + f" of rank {joint.rank}" * bool(joint.rank)
+    model += f" with {'up to ' * joint.open_ended}{joint.n_clusters} clusters" * (joint.n_clusters > 1)
+    thinned = f" thinned by {fit.thin}" * (fit.thin > 1)
+    run = f"{chains} chain{'s' * (chains > 1)} of {draws} draws{thinned}, after {fit.tune} discarded iterations"
     how = {
         "gibbs": f"data augmentation (Tanner and Wong 1987), in {run}",
         "nuts": f"the No-U-Turn sampler, in {run}",
@@ -57,15 +62,14 @@ def methods_paragraph(fit: Fit) -> str:
         "em": "maximum likelihood, with EM",
         "map": "its posterior mode, with EM",
     }[fit.method]
-    reasons = [f"on the value itself for {listing(design.masked_labels)}"] * bool(layout.self_masks)
-    reasons += ["on the row's cluster"] * bool(layout.n_mask_rates)
-    censored = [codec.label for codec in design.encoding.codecs if type(codec.kind).__name__ == "Censored"]
+    reasons = list(filter(None, (part.dependence() for part in joint.parts)))
+    censored = [codec.label for codec in encoding.codecs if type(codec.kind).__name__ == "Censored"]
     share, rhat, ess = missing / len(frame) / len(labels), fit.diagnostics.max_rhat, fit.diagnostics.min_ess
     sentences = [
         f"In {len(frame):,} rows of {len(labels):,} variables, {missing:,} values ({share:.1%}) were missing.",
         f"The variables were modelled jointly by {model}, fitted by {how}, in lrbayes {__version__}.",
         "Discrete, bounded and skewed variables were modelled through latent Gaussian values."
-        * any(not codec.linear for codec in design.encoding.codecs),
+        * any(not codec.linear for codec in encoding.codecs),
         f"Missing values of {listing(censored)} were taken to lie beyond their detection limits." * bool(censored),
         f"The chance of being missing was modelled as depending {' and '.join(reasons)}, which the data cannot verify."
         * bool(reasons),
@@ -88,40 +92,45 @@ def _paragraph(text: str, style: str = "") -> str:
     return f'<p class="{style}">{html.escape(text)}</p>'
 
 
-def _checks(fit: Fit) -> Iterator[str]:
-    hidden = fit.overimpute(folds=3, progressbar=False)
+def _checks(fit: FitRecord) -> Iterator[str]:
+    hidden = overimpute(fit, 0.9, 3, fit.posterior.seed, progressbar=False)
     title, lines, table = hidden._describe()
     yield f"<h2>Overimputation</h2>{_paragraph(' '.join([title + '.', *lines]))}{html_table(table, None)}"
     if hidden.table["coverage"].notna().any():
         yield _picture("Hidden values against their predictions", plots.overimputation, hidden)
     yield "<h2>Posterior predictive check</h2>"
     yield _paragraph("Statistics outside the band are features of the table that the model does not reproduce.")
-    yield _picture("The statistics reproduced worst", plots.predictive_check, fit.predictive_check(100))
+    statistics = predictive_check(fit, 100, fit.posterior.seed)
+    yield _picture("The statistics reproduced worst", plots.predictive_check, statistics)
 
 
-def _sections(fit: Fit, checks: bool) -> Iterator[str]:
-    title, (shape, status, *messages), _ = fit._describe()
-    frame = fit._subject.table.frame
-    yield f"<h1>Missing-data report</h1>{_paragraph(f'{title}. {shape}')}"
-    yield _paragraph(status, "status" if fit.diagnostics.converged else "status doubt")
-    yield "<ul>" + "".join(f"<li>{html.escape(message)}</li>" for message in messages) + "</ul>"
+def _sections(fit: FitRecord, checks: bool) -> Iterator[str]:
+    posterior = fit.posterior
+    frame = fit.data.frame
+    yield f"<h1>Missing-data report</h1>{_paragraph(f'{fit.title}. {fit.outline}')}"
+    yield _paragraph(fit.diagnostics._status(), "status" if fit.diagnostics.converged else "status doubt")
+    yield "<ul>" + "".join(f"<li>{html.escape(message)}</li>" for message in fit.diagnostics.messages) + "</ul>"
     yield f"<h2>Methods</h2>{_paragraph(methods_paragraph(fit))}"
     yield "<h2>Pattern of missing cells</h2>" + _picture("Missing cells by row and column", plots.pattern, frame)
-    kinds = fit.columns.assign(kind=lambda table: table["kind"].map(lambda kind: type(kind).__name__ if kind else ""))
+    kinds = fit.column_table()
+    kinds["kind"] = kinds["kind"].map(lambda kind: type(kind).__name__ if kind else "")
     yield "<h2>Model</h2>" + html_table(kinds.assign(missing=frame.isna().sum()), None)
-    yield "<h2>Estimates and diagnostics</h2>" + html_table(summary := fit.summary().dropna(axis=1, how="all"), None)
+    summary = summary_table(posterior, fit.identified, 0.95, fit.has_chains).dropna(axis=1, how="all")
+    yield "<h2>Estimates and diagnostics</h2>" + html_table(summary, None)
     if len(summary):
         yield _picture("Traces", plots.traces, fit)
-    if fit._posterior.size > 1:
+    if posterior.size > 1:
         # These tables are only drawn in a picture, so their number needs no warning.
-        imputations = from_fit(fit, fit._subject, min(10, fit._posterior.size), fit._posterior.seed)
-        if imputations._tables.in_memory("A report").rows:
-            yield "<h2>Observed and imputed values</h2>" + _picture("Distributions", plots.distributions, imputations)
+        tables = draw_tables(posterior, fit.data, min(10, posterior.size), posterior.seed)
+        warn_of_negatives(fit, tables)
+        if tables.rows:
+            yield "<h2>Observed and imputed values</h2>" + _picture("Distributions", plots.distributions, tables)
     if checks:
         yield from _checks(fit)
 
 
-def write_report(fit: Fit, path: Any, checks: bool) -> None:
+def write_report(fit: FitRecord, path: Any, checks: bool) -> None:
+    fit.require_rows("report")
     check_destination(path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -7,15 +7,18 @@ import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from lrbayes._api.fit import Fit
 from lrbayes._core.arguments import check_flag, is_word
-from lrbayes._core.errors import ConvergenceWarning, warn
 from lrbayes._core.progress import Progress
 from lrbayes._core.seeds import as_seed
 from lrbayes._core.types import Seed
 from lrbayes._data.containers import as_table
 from lrbayes._data.detect import holds_numbers
-from lrbayes._fitting import as_subject, check_options, prepare, solve
-from lrbayes._models.specs import FactorAnalysis, Model, MultivariateNormal
+from lrbayes._fitting.methods import check_options
+from lrbayes._fitting.preparing import as_incomplete, prepare
+from lrbayes._fitting.running import run, warn_of
+from lrbayes._models.factor_models import FactorAnalysis, MultivariateNormal
+from lrbayes._models.specs import Model
 
 __all__ = ["Imputer"]
 
@@ -69,7 +72,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         else:
             options: dict[str, object] = {"ensure_all_finite": "allow-nan", "dtype": np.float64}
             options["ensure_min_samples"] = 2 if reset else 1
-            if not reset and not all(holds_numbers(column) for _, column in self.fit_._subject.table.frame.items()):
+            if not reset and not all(holds_numbers(column) for _, column in self.fit_._record.data.frame.items()):
                 # The rows of a table with categories come as an array of objects.
                 options |= {"dtype": None, "ensure_all_finite": False}
             frame = pd.DataFrame(validate_data(self, data, reset=reset, **options))
@@ -79,15 +82,17 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> "Imputer":
         """Fit the model to X, of shape (rows, columns). y is ignored."""
         check_flag("sample_posterior", self.sample_posterior)
-        subject, progress = as_subject(self._frame(X, reset=True), None), Progress(False)
+        table = as_incomplete(self._frame(X, reset=True))
+        progress = Progress(False)
         usual = MultivariateNormal() if self.n_features_in_ <= 100 else FactorAnalysis()
-        problem, method = prepare(usual if self.model is None else self.model, subject, (), progress), self.method
+        prepared = prepare(usual if self.model is None else self.model, table, (), progress)
+        method = self.method
         if is_word(method, "auto"):
-            method = "gibbs" if problem.design.layout.categorical or self.sample_posterior else "map"
+            method = "gibbs" if prepared.joint.unscaled_columns or self.sample_posterior else "map"
         options = check_options(method, {"draws": self.draws})
-        self.fit_, doubts = solve(problem, method, as_seed(self.random_state), progress, **options)
-        for doubt in doubts:
-            warn(doubt, ConvergenceWarning)
+        record, doubts = run(prepared, method, as_seed(self.random_state), progress, options)
+        self.fit_ = Fit(record)
+        warn_of(doubts)
         return self
 
     def transform(self, X: Any) -> Any:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from test_kinds import assert_possible, mixed_table
 
 import lrbayes as lb
-from lrbayes.analysis._holdout import crps
+from lrbayes._checks.holdout import crps
 
 
 @given(st.integers(0, 10**6), st.integers(2, 9), st.booleans())

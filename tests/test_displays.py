@@ -24,6 +24,7 @@ def fit():
 
 @pytest.fixture(autouse=True)
 def _close_figures():
+    plt.close("all")
     yield
     plt.close("all")
 
@@ -40,12 +41,12 @@ def pooled(fit):
 
 
 def sensitivity(fit):
-    data, formula = fit._subject.table.frame, f"`{DOLLARS}` ~ `{MARKUP}`"
+    data, formula = fit._record.data.frame, f"`{DOLLARS}` ~ `{MARKUP}`"
     return lb.sensitivity(lb.PPCA(1), data, formula, column=DOLLARS, deltas=[0, 9], m=3, draws=9, tune=9, random_seed=0)
 
 
 PLOTS = {
-    "pattern": lambda fit, ax: lb.plots.pattern(fit._subject.table.frame, ax=ax),
+    "pattern": lambda fit, ax: lb.plots.pattern(fit._record.data.frame, ax=ax),
     "densities": lambda fit, ax: lb.plots.distributions(fit.imputations(3), DOLLARS, ax=ax),
     "bars": lambda fit, ax: lb.plots.distributions(fit.imputations(3), "region", ax=ax),
     "scatter": lambda fit, ax: lb.plots.scatter(fit.imputations(3), MARKUP, DOLLARS, ax=ax),

@@ -14,7 +14,7 @@ from helpers import (
     point_moments,
     quick,
     scipy_log_likelihood,
-)  # fmt: skip
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, optimize
@@ -23,6 +23,8 @@ from sklearn.mixture import GaussianMixture
 
 import lrbayes as lb
 from inference.prior_tables import covariances
+from lrbayes._parts.covariance.factors import Factors
+from lrbayes._parts.covariance.low_rank import LowRankClusters
 
 
 @pytest.mark.parametrize("rank", [1, 2, 4, 5])
@@ -81,25 +83,25 @@ def test_the_objective_is_the_observed_data_log_likelihood(model):
     assert fit.diagnostics.objective[-1] == pytest.approx(expected.sum(), abs=0.01)
 
 
-def stated_objective(layout, params, values, penalised):
+def stated_objective(model, params, values, penalised):
     """The objective as models/priors.md states it, from SciPy's densities."""
-    (means, matrices), n = covariances(layout, params), len(values)
+    (means, matrices), n = covariances(model, params), len(values)
     weights = params.get("weights", np.ones(1)) / params.get("weights", np.ones(1)).sum()
     each = [scipy_log_likelihood(values, mean, matrix) for mean, matrix in zip(means, matrices, strict=True)]
     total = logsumexp(each, b=weights[:, None], axis=0).sum()
     if not penalised:
         return total
-    factors, centre = layout.family == "factors", (0.5 if layout.rank else 1.0) if layout.family == "factors" else 0.25
-    noises = [params[f"noise_{b}"] for b in range(len(layout.blocks))] + list(
-        np.reshape(params.get("noise", []), (-1, 1, 1))
-    )
+    factors = isinstance(model.covariance, Factors)
+    centre = (0.5 if model.rank else 1.0) if factors else 0.25
+    noises = [params[f"noise_{b}"] for b in range(len(model.covariance.blocks))] if factors else []
+    noises += list(np.reshape(params.get("noise", []), (-1, 1, 1)))
     for noise in noises + list(np.reshape(params.get("covariance", []), (-1, 5, 5))):
         rows = max(2, min(len(noise), len(noise) ** 2 / n))
         total -= rows / 2 * (np.linalg.slogdet(noise)[1] + centre * np.trace(np.linalg.inv(noise)))
     if factors:
-        total -= (params["mean"] ** 2).sum() / 18 + layout.rank * (params["loadings"] ** 2).sum() / 2
+        total -= (params["mean"] ** 2).sum() / 18 + model.rank * (params["loadings"] ** 2).sum() / 2
         total -= (params.get("centres", np.zeros(1)) ** 2).sum() / 18
-    elif layout.family == "low_rank":
+    elif isinstance(model.covariance, LowRankClusters):
         total -= ((params["mean"] ** 2 + (params["loadings"] ** 2).sum(2)) / params["noise"]).sum() / 18
     else:
         total -= sum(mean @ np.linalg.solve(matrix, mean) for mean, matrix in zip(means, matrices, strict=True)) / 18
@@ -110,14 +112,15 @@ def stated_objective(layout, params, values, penalised):
 def test_map_is_a_stationary_point_of_the_stated_objective(model):
     data = holed(correlated(40, gap=4))
     posterior = lb.fit(model, data, "map", random_seed=0, tolerance=1e-14)._posterior
-    params, values, rng = posterior.at(0), ((data - data.mean()) / data.std()).to_numpy(), np.random.default_rng(0)
+    params = posterior.joint.to_variables(posterior.at(0))
+    values, rng = ((data - data.mean()) / data.std()).to_numpy(), np.random.default_rng(0)
     slopes = {}
     for name in params.keys() & {"mean", "loadings", "centres", "weights", "covariance", "noise", "noise_0", "noise_1"}:
         step = 1e-5 * rng.normal(size=params[name].shape)
         step = step + step.mT if name in ("covariance", "noise_0", "noise_1") else step
         for penalised in (True, False):
             up, down = (
-                stated_objective(posterior.layout, params | {name: params[name] + sign * step}, values, penalised)
+                stated_objective(posterior.joint, params | {name: params[name] + sign * step}, values, penalised)
                 for sign in (1, -1)
             )
             slopes[name, penalised] = abs(up - down) / 2e-5
@@ -139,8 +142,8 @@ def test_a_general_optimiser_finds_nothing_better_than_em():
 def test_the_ridge_is_the_papers_fixed_point():
     data = correlated(200)
     posterior = lb.fit(lb.GPCCA(BLOCKS, 1, ridge=0.5), data, "em", random_seed=0)._posterior
-    params, scatter = posterior.at(0), data.corr().to_numpy() * 199 / 200
-    w, covariance = params["loadings"], covariances(posterior.layout, params)[1][0]
+    params, scatter = posterior.joint.to_variables(posterior.at(0)), data.corr().to_numpy() * 199 / 200
+    w, covariance = params["loadings"], covariances(posterior.joint, params)[1][0]
     residual = (scatter - w @ w.T @ np.linalg.solve(covariance, scatter))[:2, :2]
     np.testing.assert_allclose(params["noise_0"], residual + np.diag(residual.diagonal()), atol=1e-4)
 

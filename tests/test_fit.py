@@ -25,7 +25,7 @@ from scipy import stats
 
 import lrbayes as lb
 from lrbayes._core import progress as _progress
-from lrbayes.inference import _shards
+from lrbayes._engines import shards
 
 DATA = holed(correlated(150)) - 5
 
@@ -144,7 +144,7 @@ def test_a_point_estimate_refuses_imputations(method):
 @pytest.mark.parametrize("sharded", [False, True])
 def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
     if sharded:
-        monkeypatch.setattr(_shards, "shard_size", lambda *args: 1500)
+        monkeypatch.setattr(shards, "shard_size", lambda *args: 1500)
     data, options = holed(correlated(4000)), {"draws": 4, "tune": 2, "chains": 1 + sharded}
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     options = options if method == "gibbs" else {"draws": 3, "restarts": 1}
@@ -159,7 +159,7 @@ def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
 def test_shards_do_not_change_the_posterior(model, monkeypatch):
     data = holed(correlated(60, gap=5))
     whole = quick(model, data, draws=500)
-    monkeypatch.setattr(_shards, "shard_size", lambda *args: 25)
+    monkeypatch.setattr(shards, "shard_size", lambda *args: 25)
     assert_same_posterior(moment_draws(whole), moment_draws(quick(model, data, draws=500, cores=1)))
 
 

@@ -12,9 +12,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import lrbayes as lb
-from lrbayes.inference._completion import log_joint
-from lrbayes.inference._shards import Shard
-from lrbayes.models import _graph, _graph_rows
+from lrbayes._engines.imputation import log_joint
+from lrbayes._graph import build as _graph
+from lrbayes._graph import density as _density
 
 pytestmark = pytest.mark.filterwarnings("ignore:The effect of Potentials")
 MASKED = {
@@ -33,8 +33,8 @@ def density(graph, names):
 
 
 def drawn(model, data):
-    posterior = quick(model, data, draws=5, tune=20, chains=1)._posterior
-    return posterior, posterior.at(4), posterior.design.encode(data, {}).rows
+    record = quick(model, data, draws=5, tune=20, chains=1)._record
+    return record.posterior, record.posterior.at(4), record.posterior.bound.encode(record.data).rows
 
 
 @each(FACTOR_MODELS | MIXTURES | MASKED)
@@ -43,8 +43,8 @@ def test_the_kernels_log_density_is_the_graphs(model):
     data.iloc[3], data.iloc[4, :2] = np.nan, np.nan
     posterior, params, rows = drawn(model, data)
     graph = model.to_pymc(data, missing="marginal")
-    ours = logsumexp(log_joint(posterior.joint, params, Shard.of(rows), None), 1).sum()
-    theirs = density(graph, ["x_observed", "cluster_masking"])(_graph.point(graph, posterior.layout, params))
+    ours = logsumexp(log_joint(posterior.joint, params, rows, None), 1).sum()
+    theirs = density(graph, ["x_observed", "cluster_masking"])(_graph.point(graph, posterior.joint, params))
     assert ours == pytest.approx(theirs, rel=1e-9)
 
 
@@ -54,9 +54,9 @@ def test_the_graph_is_the_same_when_too_large_to_unroll(model, monkeypatch):
     posterior, params, _ = drawn(model, data)
     values = []
     for most in (10, 0):
-        monkeypatch.setattr(_graph_rows, "_UNROLL", most)
+        monkeypatch.setattr(_density, "_MOST_PIVOTS_TO_UNROLL", most)
         graph = model.to_pymc(data, missing="marginal")
-        values.append(density(graph, ["x_observed"])(_graph.point(graph, posterior.layout, params)))
+        values.append(density(graph, ["x_observed"])(_graph.point(graph, posterior.joint, params)))
     assert values[0] == pytest.approx(values[1], rel=1e-10)
 
 
@@ -75,7 +75,7 @@ def test_the_latent_graph_integrates_to_the_marginal_one(model):
     data.iloc[0, 1], data.iloc[1, 2:] = np.nan, np.nan
     posterior, params, _ = drawn(model, data)
     latent, marginal = (model.to_pymc(data, missing) for missing in ("latent", "marginal"))
-    point, rank = _graph.point(marginal, posterior.layout, params), posterior.layout.rank
+    point, rank = _graph.point(marginal, posterior.joint, params), posterior.joint.rank
     joint = density(latent, ["x_observed", "x_missing", "scores"])
 
     def at(free):
@@ -91,7 +91,7 @@ def test_a_mixtures_latent_graph_integrates_to_the_marginal_one(model):
     posterior, params, _ = drawn(model, data)
     latent, marginal = (model.to_pymc(data, missing) for missing in ("latent", "marginal"))
     point, names, grid = (
-        _graph.point(marginal, posterior.layout, params),
+        _graph.point(marginal, posterior.joint, params),
         ["x_observed", "cluster_masking"],
         np.arange(-8, 8, 0.1),
     )
@@ -104,16 +104,18 @@ def test_the_priors_densities_are_those_that_the_docs_state():
     data = holed(correlated(20, 3))
     posterior, params, _ = drawn(lb.MultivariateNormal(), data)
     graph = lb.MultivariateNormal().to_pymc(data, "marginal")
-    point, strength = _graph.point(graph, posterior.layout, params), params["noise_0_strength"]
-    precision = np.linalg.inv(params["noise_0"])
-    wishart = stats.wishart(2 + strength, np.diag(1 / (strength * params["noise_0_centre"]))).logpdf(precision)
+    point = _graph.point(graph, posterior.joint, params)
+    variables = posterior.joint.to_variables(params)
+    strength = variables["noise_0_strength"]
+    precision = np.linalg.inv(variables["noise_0"])
+    wishart = stats.wishart(2 + strength, np.diag(1 / (strength * variables["noise_0_centre"]))).logpdf(precision)
     jacobian = 3 * np.log(2) + np.log(np.linalg.cholesky(precision).diagonal()) @ [4, 3, 2]
     assert density(graph, ["noise_0_precision_root"])(point) == pytest.approx(wishart + jacobian)
 
     posterior, params, _ = drawn(lb.PPCA(1), data)
     graph = lb.PPCA(1).to_pymc(data, "marginal")
-    student = stats.multivariate_t(shape=np.eye(3) / 3, df=3).logpdf(params["loadings"][:, 0])
-    assert density(graph, ["loadings"])(_graph.point(graph, posterior.layout, params)) == pytest.approx(student)
+    student = stats.multivariate_t(shape=np.eye(3) / 3, df=3).logpdf(params[posterior.joint.covariance].loadings[:, 0])
+    assert density(graph, ["loadings"])(_graph.point(graph, posterior.joint, params)) == pytest.approx(student)
 
 
 @each({"PPCA": lb.PPCA(1), "normal": lb.MultivariateNormal(), "mixture": lb.GaussianMixture(2)})

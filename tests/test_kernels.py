@@ -13,7 +13,8 @@ from lrbayes._core.convergence import rhat_and_ess, tail_ess
 from lrbayes._kernels import small as _small
 from lrbayes._kernels.intervals import truncated
 from lrbayes._kernels.normals import standard_normals
-from lrbayes.inference._gaussians import Dense, Holes, LowRank
+from lrbayes._parts.gaussians import Dense, LowRank
+from lrbayes._parts.rows import Holes
 
 
 def both_forms(p, q, rng):
@@ -41,7 +42,7 @@ def test_conditioning_equals_the_textbook_formulas(n, p, q, share):
     for form in forms:
         np.testing.assert_allclose(form.log_density(values, holes)[:8, 1], expected, atol=1e-8)
         np.testing.assert_allclose(form.predict(values, holes, 1), [means, spreads.diagonal(0, 1, 2)], atol=1e-8)
-        found = form.expect(values, holes, 1, weights, np.empty((n, 2)))
+        found = form.expect(values, holes, 1, weights).products
         np.testing.assert_allclose(found.xy[0], weights @ means, atol=1e-7)
         np.testing.assert_allclose(found.yy, square if found.yy.ndim == 2 else square.diagonal(), atol=1e-7)
 

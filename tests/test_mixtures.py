@@ -17,8 +17,8 @@ from sklearn.mixture import GaussianMixture
 import lrbayes as lb
 from lrbayes._clustering import partitions as _partitions
 from lrbayes._core.convergence import rhat_and_ess
-from lrbayes.inference import _gibbs, _monitors, _split_merge
-from lrbayes.inference._shards import Shards
+from lrbayes._engines import gibbs, monitors, sampling, split_merge
+from lrbayes._engines.shards import Shards
 
 
 def blobs(sizes=(90, 60, 40), p=5, seed=0):
@@ -59,20 +59,21 @@ def test_an_empty_row_has_the_clusters_weights():
 
 def test_results_and_diagnostics_are_blind_to_label_switching():
     fit, switched = (quick(lb.GaussianMixture(3), DATA) for _ in range(2))
-    rng, draws = np.random.default_rng(0), switched._posterior.draws
+    rng = np.random.default_rng(0)
+    draws = switched._posterior.variables() | {"sizes": switched._posterior.draws.trace.cluster_sizes}
     for at in np.ndindex(2, 60):
         order = rng.permutation(3)
         for name in ("mean", "covariance", "weights", "sizes"):
             draws[name][at] = draws[name][at][order]
     pd.testing.assert_frame_equal(switched.cluster_probabilities(), fit.cluster_probabilities())
     pd.testing.assert_frame_equal(switched.summary(), fit.summary(), rtol=1e-3)
-    assert max(one.rhat for one in _monitors.monitor(fit._posterior.joint, draws)) == pytest.approx(
+    assert max(one.rhat for one in monitors.monitor(fit._posterior.joint, switched._posterior.draws)) == pytest.approx(
         fit.diagnostics.max_rhat, rel=1e-3
     )
 
 
 def test_chains_in_different_modes_are_caught(monkeypatch):
-    monkeypatch.setattr(_gibbs, "split_or_merge", lambda points, labels, *rest: labels)
+    monkeypatch.setattr(gibbs, "split_or_merge", lambda points, labels, *rest: labels)
     with pytest.warns(lb.ConvergenceWarning, match="different modes"):
         assert not lb.fit(
             lb.DPMixture(covariance="tied"), COMPLETE, draws=100, tune=0, random_seed=0
@@ -81,10 +82,12 @@ def test_chains_in_different_modes_are_caught(monkeypatch):
 
 @each({name: MODELS[name] for name in ("DP", "DP diag", "DP tied")})
 def test_a_chain_that_starts_with_one_cluster_finds_three(model):
-    posterior = quick(model, COMPLETE, draws=1, tune=0, chains=1)._posterior
-    joint, rows = posterior.joint, posterior.design.encode(COMPLETE, {}).rows
-    start = joint.blank() | {"weights": np.eye(20)[0] + 1e-300}
-    sizes = _gibbs.advance(joint, Shards(rows, joint.layout), _gibbs.Chain(start, (0,)), 300, 20, 1)[1]["sizes"]
+    record = quick(model, COMPLETE, draws=1, tune=0, chains=1)._record
+    joint = record.posterior.joint
+    source = Shards(joint, record.posterior.bound.encode(record.data).rows)
+    start = gibbs.GibbsState(joint.from_variables({"weights": np.eye(20)[0] + 1e-300}))
+    _, draws = sampling.advance(joint, source, sampling.Chain(start, (0,)), sampling.Schedule(300, 20))
+    sizes = draws.trace.cluster_sizes
     assert np.median((sizes > 20).sum(1)) == 3
 
 
@@ -95,7 +98,7 @@ def test_split_merge_moves_alone_sample_their_target():
     log_weight = dict(zip(states, 0.5 * rng.normal(size=len(states)), strict=True))
     labels, visited = np.zeros(4, int), []
     for _ in range(12_000):
-        labels = _split_merge.split_or_merge(points, labels, 3, lambda own: log_weight[tuple(own)], rng)
+        labels = split_merge.split_or_merge(points, labels, 3, lambda own: log_weight[tuple(own)], rng)
         visited.append(len(set(labels)))
     expected = np.array([sum(np.exp(w) for state, w in log_weight.items() if len(set(state)) == k) for k in (1, 2, 3)])
     shares, expected = 1.0 * (np.array(visited)[None, :, None] == [1, 2, 3]), expected / expected.sum()

@@ -66,7 +66,7 @@ def test_mixtures(model):
 )
 def test_mechanisms(model):
     fits = both(model, with_few_holes(correlated(40, 3, gap=5 * (model.missingness == lb.ClusterMasking()))))
-    draws = [fit._posterior.draws for fit in fits]
+    draws = [fit._posterior.variables() for fit in fits]
     own = [d["mask_slope"] if "mask_slope" in d else d["weights"][..., None, :] @ d["mask_rate"] for d in draws]
     assert_same_posterior(
         *(np.dstack([moment_draws(fit), x.reshape(*x.shape[:2], -1)]) for fit, x in zip(fits, own, strict=True))

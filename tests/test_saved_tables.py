@@ -143,16 +143,21 @@ def test_a_sealed_file_is_netcdf_and_an_edit_shows(tmp_path):
         lb.load(tmp_path / "fit.nc")
 
 
+def all_draws(path):
+    posterior = lb.load(path)._posterior
+    return posterior.variables() | posterior.draws.trace._asdict()
+
+
 def test_damage_to_the_index_of_a_file_without_a_seal_gives_no_other_numbers(tmp_path):
     whole = UNSEALED.read_bytes()
-    expected = lb.load(UNSEALED)._posterior.draws
+    expected = all_draws(UNSEALED)
     refused = 0
     for node in re.finditer(b"TREE", whole):
         # The count of entries; then the first entry's size, its filters, and its place in the variable.
         for offset in (6, 24, 28, 32, 40):
             (tmp_path / "fit.nc").write_bytes(flipped(whole, node.start() + offset))
             try:
-                np.testing.assert_equal(lb.load(tmp_path / "fit.nc")._posterior.draws, expected)
+                np.testing.assert_equal(all_draws(tmp_path / "fit.nc"), expected)
             except lb.DataError:
                 refused += 1
     assert refused > 20

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import lrbayes as lb
 from lrbayes._data.dummies import DummySet, find_dummy_sets
-from lrbayes.results._masking_shape import misfit
+from lrbayes._parts.mechanisms.shape import misfit
 
 SHORT = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 0}
 

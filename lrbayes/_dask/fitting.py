@@ -1,25 +1,28 @@
 """`lb.fit` on a Dask DataFrame."""
 
+from dataclasses import replace
 from typing import Any
 
 import dask
 import numpy as np
 import pandas as pd
 
+from lrbayes._core.arguments import as_labels, require_columns
 from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.memory import check_size
 from lrbayes._core.progress import Progress
 from lrbayes._dask.source import Partitions
 from lrbayes._dask.survey import survey
 from lrbayes._data.codecs import Numbers
-from lrbayes._data.containers import Table, as_labels, require_columns
+from lrbayes._data.containers import Table
 from lrbayes._data.dummies import warn_of_dummies
+from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.missing_codes import warn_of_missing_codes
-from lrbayes._fitting import Problem, solve, with_rank
+from lrbayes._engines.job import Options
+from lrbayes._fitting.preparing import PreparedModel, with_chosen_rank
+from lrbayes._fitting.running import Fitted, run
+from lrbayes._models.binding import bind
 from lrbayes._models.specs import Model
-from lrbayes.inference._budget import check_size
-from lrbayes.models._design import bind
-from lrbayes.results._fit import Fit
-from lrbayes.results._posterior import Subject
 
 
 def _refuse_unsupported(model: Model, method: str, not_applicable: Any) -> None:
@@ -62,24 +65,26 @@ def fit_partitions(
     progress: Progress,
     exclude: Any,
     not_applicable: Any,
-    **options: Any,
-) -> tuple[Fit, list[str]]:
+    options: Options,
+) -> Fitted:
     """Starts and ranks come from a sample of the rows, and all else from passes over the partitions."""
     _refuse_unsupported(model, method, not_applicable)
-    labels, scheduler = _modelled(data, exclude := as_labels(exclude, data.columns)), options.pop("executor", None)
+    exclude = as_labels(exclude, data.columns)
+    labels = _modelled(data, exclude)
+    scheduler = options.executor
     progress.stage("Reading the partitions")
-    found = survey(partitions := data.to_delayed(), labels, scheduler)
+    partitions = data.to_delayed()
+    found = survey(partitions, labels, scheduler)
     if not _on_a_cluster(scheduler):
         check_size(8.0 * found.n_rows * len(labels), "This table", "Pass a Dask client as executor=")
     rows = max(2, min(found.n_rows - 1, getattr(model, "_n_clusters", 1)))
-    design = bind(model, Table(found.stand_in(labels, rows)), exclude, {})
+    bound = bind(model, IncompleteTable(Table(found.stand_in(labels, rows))), exclude)
     warn_of_missing_codes(found.sample, exclude)
     warn_of_dummies(found.sample, labels)
-    problem = with_rank(Problem.of(design, Subject(Table(found.sample))), progress)
-    codecs = (design.encoding.by_label[label] for label in labels)
+    prepared = with_chosen_rank(PreparedModel.of(bound, IncompleteTable(Table(found.sample))), progress)
+    codecs = (bound.encoding.by_label[label] for label in labels)
     spreads = [codec.scale.spread if isinstance(codec, Numbers) else 1.0 for codec in codecs]
-    problem = problem._replace(log_jacobian=-float(found.counts @ np.log(spreads)))
-    remote = Partitions(partitions, problem.design, found.n_rows, scheduler)
-    fit, doubts = solve(problem, method, seed, progress, remote=remote, **options)
-    fit._partitions, fit._schedule["partitions"] = data, len(partitions)
-    return fit, doubts
+    prepared = replace(prepared, log_jacobian=-float(found.counts @ np.log(spreads)))
+    remote = Partitions(partitions, prepared.bound, found.n_rows, scheduler)
+    record, doubts = run(prepared, method, seed, progress, replace(options, executor=None), remote)
+    return Fitted(replace(record, n_partitions=len(partitions)), doubts)

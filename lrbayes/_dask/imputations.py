@@ -17,10 +17,11 @@ from lrbayes._dask.pieces import Pieces, shipped
 from lrbayes._data.containers import Table, converted
 from lrbayes._data.dtypes import FittedColumn, wider_dtypes
 from lrbayes._data.fingerprint import fingerprint
-from lrbayes.analysis._imputations import Imputations
-from lrbayes.results._cells import Drawn, best_table
-from lrbayes.results._fit import Fit
-from lrbayes.results._posterior import Posterior, Subject
+from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._posterior.cell_summaries import best_table
+from lrbayes._posterior.cells import DrawnCells
+from lrbayes._posterior.posterior import Posterior
+from lrbayes._posterior.record import FitRecord
 
 
 class _Filler(NamedTuple):
@@ -39,10 +40,10 @@ def _fill(frame: pd.DataFrame, number: int, filler: _Filler) -> pd.DataFrame:
     table = Table(frame)
     table.wider = wider_dtypes(filler.fitted, frame, lazy=True)
     if filler.seed is None:
-        return best_table(filler.posterior, Subject(table))
+        return best_table(filler.posterior, IncompleteTable(table))
     batch = (fingerprint(filler.posterior.encoding, frame),) if filler.new_rows else ()
     seed = int(np.random.default_rng([*filler.seed, number]).integers(2**63))
-    drawn = Drawn(filler.posterior, Subject(table, batch=batch), 1, seed)
+    drawn = DrawnCells(filler.posterior, IncompleteTable(table, batch=batch), 1, seed)
     return table.filled(drawn.rows, drawn[0])
 
 
@@ -63,27 +64,27 @@ def _filled(table: Pieces, filler: _Filler) -> Pieces:
     return table._replace(parts=parts, meta=_widened(table.meta, filler.fitted))
 
 
-def _pieces_of(fit: Fit, data: dd.DataFrame) -> Pieces:
+def _pieces_of(record: FitRecord, data: dd.DataFrame) -> Pieces:
     """The partitions of a frame that has the fit's columns."""
     if data.ndim != 2:
         raise DataError("The data is a Dask Series; pass a Dask DataFrame with the fitted columns.")
-    absent = [label for label in fit._posterior.encoding.spans if label not in data.columns]
+    absent = [label for label in record.posterior.encoding.spans if label not in data.columns]
     if absent:
         raise DataError(f"The table lacks {listing(absent)}. Add each as a column, empty if it is unknown.")
     return Pieces.of(data)
 
 
-def lazy_best(fit: Fit, data: dd.DataFrame) -> dd.DataFrame:
+def lazy_best(record: FitRecord, data: dd.DataFrame) -> dd.DataFrame:
     """The frame, to be filled with posterior means or modes when it is computed."""
-    posterior = fit._posterior.only(fit._posterior.spread(100))
-    return _filled(_pieces_of(fit, data), _Filler(posterior, fit._fitted_columns)).frame()
+    posterior = record.posterior.only(record.posterior.spread(100))
+    return _filled(_pieces_of(record, data), _Filler(posterior, record.fitted_columns)).frame()
 
 
 @dataclass(frozen=True, eq=False)
 class LazyTables:
     """`Tables` that are Dask frames. Each draws a partition's cells when it is computed, the same ones every time."""
 
-    fit: Fit
+    record: FitRecord
     pieces: Pieces
     new_rows: bool  # whether the table is another than the fitted one
     seeds: Sequence[tuple[int, int]]  # for each table, its seed and the parameter draw that it uses
@@ -95,8 +96,8 @@ class LazyTables:
     def container(self, at: int) -> dd.DataFrame:
         """A table as a Dask frame."""
         seed = self.seeds[at]
-        posterior = self.fit._posterior.only([seed[1]])
-        table = _filled(self.pieces, _Filler(posterior, self.fit._fitted_columns, seed, self.new_rows))
+        posterior = self.record.posterior.only([seed[1]])
+        table = _filled(self.pieces, _Filler(posterior, self.record.fitted_columns, seed, self.new_rows))
         for name, rule in self.derived:
             table = with_derived(table, name, rule)
         return table.frame()
@@ -124,23 +125,9 @@ class LazyTables:
         )
 
 
-class LazyImputations(Imputations):
-    """Imputations of a Dask frame."""
-
-    fit: Fit
-    _tables: LazyTables
-
-    @classmethod
-    def of(cls, fit: Fit, data: dd.DataFrame, m: int, seed: int) -> "LazyImputations":
-        """m tables, each from its own parameter draw."""
-        pieces = _pieces_of(fit, data)
-        new_rows = fit._partitions is None or fit._partitions._name != data._name
-        seeds = [(seed, int(draw)) for draw in fit._posterior.for_tables(m, seed)]
-        return cls(LazyTables(fit, pieces, new_rows, seeds), fit)
-
-    def _executor(self, executor: object) -> None:
-        """None: the analysis's own computations run on the cluster."""
-
-    def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
-        title = f"{len(self)} lazy imputations of a Dask DataFrame in {len(self._tables.pieces.parts)} partitions"
-        return title, [f"From {self.fit.model!r}.", *self.fit.diagnostics.messages], None
+def lazy_tables(record: FitRecord, fitted: dd.DataFrame | None, data: dd.DataFrame, m: int, seed: int) -> LazyTables:
+    """m tables of `data`, each from its own parameter draw. `fitted` is the Dask frame that was fitted, if any."""
+    pieces = _pieces_of(record, data)
+    new_rows = fitted is None or fitted._name != data._name
+    seeds = [(seed, int(draw)) for draw in record.posterior.for_tables(m, seed)]
+    return LazyTables(record, pieces, new_rows, seeds)

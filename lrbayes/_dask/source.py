@@ -1,31 +1,37 @@
 """Encoded partitions, over which the engines pass as over shards in this process."""
 
-from collections.abc import Callable
-from typing import Any
-
 import dask
 import pandas as pd
+from dask.delayed import Delayed
 
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Rng
 from lrbayes._dask.pieces import Sealed, shipped
 from lrbayes._dask.survey import in_a_tree
-from lrbayes.inference._joint import Totals
-from lrbayes.inference._shards import Shards, add_up, streams
-from lrbayes.models._design import Design
+from lrbayes._data.containers import Table
+from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._engines.shards import Pass, Shards, add_up, streams
+from lrbayes._models.bound import BoundModel
+from lrbayes._parts.statistics import Statistics
 
 
-def _encode(frame: pd.DataFrame, design: Design) -> Shards | None:
-    return Shards(design.encode(frame, {}).rows, design.layout) if len(frame) else None
+def _encode(frame: pd.DataFrame, bound: BoundModel) -> Shards | None:
+    """A partition on the latent scale, unless it is empty."""
+    if not len(frame):
+        return None
+    return Shards(bound.joint, bound.encode(IncompleteTable(Table(frame))).rows)
 
 
-def _total(shards: Shards | None, call: Callable[[], tuple[Any, ...]], rng: Rng | None) -> Totals | None:
+def _total(shards: Shards | None, function: Sealed[Pass], rng: Rng | None) -> Statistics | None:
+    """A pass over one partition."""
     with one_blas_thread:
-        return shards.total(*call(), rng=rng) if shards else None
+        return None if shards is None else shards.total(function.value, rng)
 
 
-def _add(*parts: Totals | None) -> Totals | None:
-    return add_up(present) if (present := [part for part in parts if part]) else None
+def _add(*each: Statistics | None) -> Statistics | None:
+    """The sum over those partitions that have rows."""
+    present = [statistics for statistics in each if statistics is not None]
+    return add_up(present) if present else None
 
 
 class Partitions:
@@ -33,11 +39,15 @@ class Partitions:
 
     whole = None
 
-    def __init__(self, partitions: list[Any], design: Design, n_rows: int, scheduler: Any) -> None:
-        self.n_rows, self.scheduler, sealed = n_rows, scheduler, shipped(design)
-        self.parts = dask.persist(*(dask.delayed(_encode)(part, sealed) for part in partitions), scheduler=scheduler)
+    def __init__(self, partitions: list[Delayed], bound: BoundModel, n_rows: int, scheduler: object) -> None:
+        self.n_rows = n_rows
+        self.scheduler = scheduler
+        model = shipped(bound)
+        self.parts = dask.persist(*(dask.delayed(_encode)(part, model) for part in partitions), scheduler=scheduler)
 
-    def total(self, function: Callable[..., Totals], *args: Any, rng: Rng | None = None) -> Totals:
-        call, own = Sealed((function, *args)), streams(rng, len(self.parts))
-        each = [dask.delayed(_total)(part, call, stream) for part, stream in zip(self.parts, own, strict=True)]
+    def total(self, function: Pass, rng: Rng | None = None) -> Statistics:
+        """Add up a pass over the partitions."""
+        sealed = Sealed(function)
+        own = streams(rng, len(self.parts))
+        each = [dask.delayed(_total)(part, sealed, stream) for part, stream in zip(self.parts, own, strict=True)]
         return in_a_tree(_add, each).compute(scheduler=self.scheduler, optimize_graph=False)

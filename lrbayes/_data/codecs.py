@@ -1,29 +1,42 @@
-"""One column's map between its values and its latent columns."""
+"""One column's map between its values and its latent columns.
+
+A column's *codes* are its cells as floats, with NaN in the holes. A codec turns values into codes (`codes`) and back
+(`values`), and codes into latent columns (`encode`) and back (`decode`).
+"""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from lrbayes._core.errors import DataError, listing
-from lrbayes._core.types import Array, Label
+from lrbayes._core.types import Floats, Indices, Label, Mask, Vector
 from lrbayes._data.detect import as_floats, holds_numbers
 from lrbayes._data.kinds import Binary, Censored, Kind, Nominal, Ordinal
 from lrbayes._data.links import check_support, fit_scale
 from lrbayes._data.scale import Scale
 
+Cuts: TypeAlias = list[tuple[float, ...] | None]
+"""For each of a codec's latent columns: its thresholds, or None if its cells are never intervals."""
 
-class Latent(NamedTuple):
-    """One latent column; see `Rows`. `lower` is None unless the codec has intervals."""
 
-    exact: Array
-    lower: Array = None
-    upper: Array = None
-    levels: Array = -1
+class IntervalCells(NamedTuple):
+    """Cells that are known only to lie in an interval: (n,) of one latent column, or (n, columns) of several."""
+
+    lower: Floats  # NaN marks other cells; a lower end above the upper one means "outside"
+    upper: Floats
+    levels: Indices  # the cell's level where learned thresholds replace the ends, and otherwise -1
+
+
+class LatentColumn(NamedTuple):
+    """What is observed of one latent column."""
+
+    exact: Vector  # (n,) NaN unless known exactly
+    intervals: IntervalCells | None = None
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
@@ -43,52 +56,71 @@ class Numbers:
     label: Label
     kind: Kind
     scale: Scale
+    numeric = True
 
     @property
-    def cuts(self) -> list[tuple[float, ...] | None]:
-        """Per latent column: its thresholds, or None if its cells are never intervals."""
-        return [() if self.scale.has_intervals or isinstance(self.kind, Censored) else None]
+    def cuts(self) -> Cuts:
+        """One latent column, without thresholds."""
+        if self.scale.has_intervals or isinstance(self.kind, Censored):
+            return [()]
+        return [None]
 
     @property
     def linear(self) -> bool:
+        """Whether the values themselves are Gaussian."""
         return self.scale.linear and not self.scale.step
 
     @property
     def treatment(self) -> str:
+        """The map in words."""
         scale = self.scale
-        words = {"soft": f"logarithmic within {scale.knee:.3g} of its limits, linear beyond"}.get(
-            scale.link, scale.link
-        )
-        spikes = [f"spike at {end:g}" for end in (scale.least, scale.most) if math.isfinite(end) and not scale.coarse]
-        return "; ".join([words, *spikes, *["whole numbers"] * bool(scale.step)])
+        words = [scale.link]
+        if scale.link == "soft":
+            words = [f"logarithmic within {scale.knee:.3g} of its limits, linear beyond"]
+        if not scale.coarse:
+            words += [f"spike at {end:g}" for end in (scale.least, scale.most) if math.isfinite(end)]
+        if scale.step:
+            words.append("whole numbers")
+        return "; ".join(words)
 
-    def codes(self, column: pd.Series) -> Array:
+    def codes(self, column: pd.Series) -> Vector:
+        """The column as floats, (n,)."""
         return as_floats(_as_numbers(column))
 
-    def encode(self, x: Array, applies: Array) -> list[Latent]:
-        kind, scale = self.kind, self.scale
-        if scale.link not in ("identity", "asinh"):
-            check_support(self.label, kind, x)
-            if (outside := (x <= scale.lower) | (x >= scale.upper)).any():
-                raise DataError(
-                    f"Column {self.label!r} holds {x[outside][0]:g}, at a limit that the fitted table never reached. "
-                    "Fit again on a table that includes such rows."
-                )
-        if self.cuts[0] is None:
-            return [Latent(scale.latent(x))]
-        exact, lower, upper = scale.encode(x)
-        if isinstance(kind, Censored):
-            hidden = np.isnan(x) & applies
-            lower[hidden] = -np.inf if kind.upper is None else scale.latent(kind.upper)
-            upper[hidden] = np.inf if kind.lower is None else scale.latent(kind.lower)
-        return [Latent(exact, lower, upper)]
+    def _check_support(self, codes: Vector) -> None:
+        """Refuse values that the link cannot reach."""
+        if self.scale.link in ("identity", "asinh"):
+            return
+        check_support(self.label, self.kind, codes)
+        outside = (codes <= self.scale.lower) | (codes >= self.scale.upper)
+        if outside.any():
+            raise DataError(
+                f"Column {self.label!r} holds {codes[outside][0]:g}, at a limit that the fitted table never reached. "
+                "Fit again on a table that includes such rows."
+            )
 
-    def decode(self, latent: Array, cuts: Sequence[Array], xp: Any = np) -> Array:
+    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
+        """The latent column. A censored column's holes lie beyond its limits, in the rows where it `applies`."""
+        self._check_support(codes)
+        if self.cuts[0] is None:
+            return [LatentColumn(self.scale.latent(codes))]
+        exact, lower, upper = self.scale.encode(codes)
+        if isinstance(self.kind, Censored):
+            hidden = np.isnan(codes) & applies
+            lower[hidden] = -np.inf if self.kind.upper is None else self.scale.latent(np.array(self.kind.upper))
+            upper[hidden] = np.inf if self.kind.lower is None else self.scale.latent(np.array(self.kind.lower))
+        return [LatentColumn(exact, IntervalCells(lower, upper, np.full(len(codes), -1)))]
+
+    def decode(self, latent: Floats, thresholds: Floats, xp: ModuleType = np) -> Floats:
+        """Codes (...) from latent values (..., 1). `xp` is NumPy, or PyTensor's tensor module."""
         return self.scale.value(latent[..., 0], xp)
 
-    def values(self, codes: Array) -> Array:
+    def values(self, codes: np.ndarray) -> Floats:
+        """The codes, rounded if the column holds whole numbers."""
+        if not self.scale.step:
+            return codes
         # Adding zero turns a rounded -0.0 into 0.0.
-        return np.rint(codes) + 0.0 if self.scale.step else codes
+        return np.rint(codes) + 0.0
 
 
 @dataclass(frozen=True)
@@ -102,26 +134,32 @@ class Levels:
 
     label: Label
     kind: Kind
-    levels: tuple[Any, ...]
-    thresholds: tuple[float, ...]
+    levels: tuple[object, ...]
+    thresholds: tuple[float, ...]  # from the observed shares; those of more than two ordered levels are only a start
     ordered: bool
     numeric: bool  # whether the levels are numbers
     linear = False
 
     @property
-    def cuts(self) -> list[tuple[float, ...] | None]:
-        return [self.thresholds] if self.ordered else [(cut,) for cut in self.thresholds]
+    def cuts(self) -> Cuts:
+        """All the thresholds on one latent column, or each on its own."""
+        if self.ordered:
+            return [self.thresholds]
+        return [(threshold,) for threshold in self.thresholds]
 
     @property
     def treatment(self) -> str:
+        """The map in words."""
         return f"thresholds for {listing(self.levels, 12)}"
 
     @property
     def steps(self) -> tuple[float, ...]:
         """The numbers that stand for the levels in moments and mechanisms."""
-        return tuple(map(float, self.levels if self.numeric else range(len(self.levels))))
+        numbers = self.levels if self.numeric else range(len(self.levels))
+        return tuple(np.array(numbers, float).tolist())
 
-    def codes(self, column: pd.Series) -> Array:
+    def codes(self, column: pd.Series) -> Vector:
+        """Each cell's position among the levels, (n,)."""
         try:
             found, distinct = pd.factorize(column)
         except (TypeError, NotImplementedError):
@@ -130,32 +168,50 @@ class Levels:
         if isinstance(column.dtype, pd.StringDtype) and all(isinstance(level, bool) for level in self.levels):
             # Dask turns booleans with holes into text.
             position |= {str(level): at for level, at in position.items()}
-        if unseen := [level for level in distinct if level not in position and level == level]:
+        unseen = [level for level in distinct if level not in position and not _is_nan(level)]
+        if unseen:
             raise DataError(
                 f"Column {self.label!r} holds {listing(unseen)}, but the model knows only {listing(self.levels)}. "
                 "Recode or empty those cells, or fit again with them included."
             )
+        # A hole is found at -1.
         return np.array([position.get(level, np.nan) for level in distinct] + [np.nan])[found]
 
-    def encode(self, codes: Array, applies: Array) -> list[Latent]:
-        unknown, latents = np.full(len(codes), np.nan), []
-        for at, cuts in enumerate(self.cuts):
-            own = codes if self.ordered else np.where(codes >= at, codes == at, np.nan)
-            levels = np.nan_to_num(own, nan=-1).astype(np.int64)
-            lower, upper = np.array([(-np.inf, *cuts, np.nan), (*cuts, np.inf, np.nan)])[:, levels]  # type: ignore[misc]
-            latents.append(Latent(unknown, lower, upper, levels if len(cuts or ()) > 1 else -1))
-        return latents
-
-    def decode(self, latent: Array, cuts: Sequence[Array], xp: Any = np) -> Array:
+    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
+        """The latent columns, in which every observed cell is an interval."""
         if self.ordered:
-            return sum(1.0 * (latent[..., 0] > cuts[0][at]) for at in range(len(self.thresholds)))
-        code: Array = float(len(self.thresholds))
-        for at in reversed(range(len(self.thresholds))):
-            code = xp.where(latent[..., at] > self.thresholds[at], float(at), code)
-        return code
+            return [_between_thresholds(codes, self.thresholds)]
+        columns = []
+        for at, threshold in enumerate(self.thresholds):
+            # A row of an earlier level says nothing of this latent column.
+            is_above = np.where(codes >= at, codes == at, np.nan)
+            columns.append(_between_thresholds(is_above, (threshold,)))
+        return columns
 
-    def values(self, codes: Array) -> Array:
+    def decode(self, latent: Floats, thresholds: Floats, xp: ModuleType = np) -> Floats:
+        """Codes (...) from latent values (..., width), under the current `thresholds` of an ordered column."""
+        count = len(self.thresholds)
+        if self.ordered:
+            return xp.sum([1.0 * (latent[..., 0] > thresholds[at]) for at in range(count)], axis=0)
+        codes = np.array(float(count))
+        for at in reversed(range(count)):
+            codes = xp.where(latent[..., at] > self.thresholds[at], float(at), codes)
+        return codes
+
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        """The levels that the codes stand for."""
         return np.fromiter(self.levels, object)[codes.astype(int)]
+
+
+def _between_thresholds(codes: Vector, thresholds: tuple[float, ...]) -> LatentColumn:
+    """A latent column whose cell of code c lies between thresholds c - 1 and c."""
+    levels = np.nan_to_num(codes, nan=-1).astype(np.int64)
+    lower = np.array([-np.inf, *thresholds, np.nan])[levels]
+    upper = np.array([*thresholds, np.inf, np.nan])[levels]
+    if len(thresholds) == 1:
+        # A single threshold stays fixed, since the column's mean can move in its place.
+        levels = np.full(len(codes), -1)
+    return LatentColumn(np.full(len(codes), np.nan), IntervalCells(lower, upper, levels))
 
 
 @dataclass(frozen=True)
@@ -164,85 +220,137 @@ class Constant:
 
     label: Label
     kind: Kind
-    value: Any
+    value: object
     numeric: bool
     linear = True
     treatment = "constant"
 
     @property
-    def cuts(self) -> list[tuple[float, ...] | None]:
+    def cuts(self) -> Cuts:
+        """No latent column."""
         return []
 
-    def codes(self, column: pd.Series) -> Array:
-        return np.where(column.isna(), np.nan, self.value if self.numeric else 0.0)
+    @property
+    def code(self) -> float:
+        """The value if it is a number, and otherwise 0."""
+        return np.array(self.value, float).item() if self.numeric else 0.0
 
-    def encode(self, codes: Array, applies: Array) -> list[Latent]:
+    def codes(self, column: pd.Series) -> Vector:
+        """The one code wherever the column is observed, (n,)."""
+        return np.where(column.isna(), np.nan, self.code)
+
+    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
+        """No latent column."""
         return []
 
-    def decode(self, latent: Array, cuts: Sequence[Array], xp: Any = np) -> Array:
-        return latent.sum(-1) + (float(self.value) if self.numeric else 0.0)
+    def decode(self, latent: Floats, thresholds: Floats, xp: ModuleType = np) -> Floats:
+        """The one code, in the shape (...) of empty latent values (..., 0)."""
+        return latent.sum(-1) + self.code
 
-    def values(self, codes: Array) -> Array:
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        """The value, once for each code."""
         return np.fromiter([self.value], object).repeat(len(codes))
 
 
-Codec = Numbers | Levels | Constant
+Codec: TypeAlias = Numbers | Levels | Constant
 
 
-def _plain(value: Any) -> Any:
+def _is_nan(level: object) -> bool:
+    """Whether a level is NaN, which Arrow's floats do not count as missing."""
+    return bool(level != level)
+
+
+def _plain(value: object) -> object:
+    """A NumPy scalar as Python's own."""
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _in_order(column: pd.Series, kind: Kind, seen: list[Any]) -> list[Any] | None:
+def _level_counts(column: pd.Series) -> dict[object, int]:
+    """How often each level is observed, in order of appearance."""
+    found, distinct = pd.factorize(column)
+    tally = np.bincount(found[found >= 0], minlength=len(distinct))
+    return {_plain(level): count for level, count in zip(distinct, tally, strict=True) if not _is_nan(level)}
+
+
+def _in_order(column: pd.Series, kind: Kind, seen: list[object]) -> list[object] | None:
     """The levels from lowest to highest, if they have an order."""
     if isinstance(kind, Ordinal) and kind.levels is not None:
         return list(kind.levels)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return [_plain(level) for level in column.dtype.categories if level in set(seen)]
-    return sorted(seen) if all(isinstance(level, int | float) for level in seen) else None
+    numbers = [level for level in seen if isinstance(level, int | float)]
+    return [*sorted(numbers)] if len(numbers) == len(seen) else None
 
 
-def _fit_levels(column: pd.Series, kind: Kind, first: Any) -> Codec:
-    label, numeric = column.name, holds_numbers(column)
+def _thresholds(counts: list[int], ordered: bool) -> tuple[float, ...]:
+    """The standard normal quantiles that give the levels their observed shares, each with half a row added."""
+    sizes = np.array(counts) + 0.5
+    if ordered:
+        below = sizes.cumsum()[:-1] / sizes.sum()
+    else:
+        this_or_later = sizes[::-1].cumsum()[::-1]
+        below = 1 - (sizes / this_or_later)[:-1]
+    return tuple(ndtri(below).tolist())
+
+
+def _fit_levels(column: pd.Series, kind: Kind, first: object) -> Codec:
+    """The codec of a categorical column."""
+    label = column.name
+    numeric = holds_numbers(column)
     if numeric:
+        # This refuses infinite values.
         as_floats(column)
-    found, distinct = pd.factorize(column)
-    tally = np.bincount(found[found >= 0], minlength=len(distinct))
-    counts = {_plain(level): count for level, count in zip(distinct, tally, strict=True) if level == level}
+    counts = _level_counts(column)
     if len(counts) == 1 and getattr(kind, "levels", None) is None:
         return Constant(label, kind, next(iter(counts)), numeric)
     if isinstance(kind, Binary) and len(counts) > 2:
         raise DataError(f"Column {label!r} is declared Binary but holds {listing(counts)}; use Nominal or Ordinal.")
     if first is not None and first not in counts:
         raise DataError(f"Column {label!r} has no level {first!r}; it holds {listing(counts)}.")
-    levels = None if isinstance(kind, Nominal) or first is not None else _in_order(column, kind, list(counts))
-    if levels is None and isinstance(kind, Ordinal):
-        raise DataError(f"The levels of column {label!r} need an order: pass Ordinal(levels=[...]) and no level=.")
+
+    levels = None
+    if first is None and not isinstance(kind, Nominal):
+        levels = _in_order(column, kind, list(counts))
     ordered = levels is not None
-    levels = levels or sorted(counts, key=lambda level: (level != first, -counts[level]))
-    sizes = np.array([counts.get(level, 0) for level in levels]) + 0.5
-    below = sizes.cumsum()[:-1] / sizes.sum() if ordered else 1 - (sizes / sizes[::-1].cumsum()[::-1])[:-1]
-    return Levels(label, kind, tuple(levels), tuple(ndtri(below).tolist()), ordered, numeric)
+    if isinstance(kind, Ordinal) and not ordered:
+        raise DataError(f"The levels of column {label!r} need an order: pass Ordinal(levels=[...]) and no level=.")
+    if levels is None:
+        levels = sorted(counts, key=lambda level: (level != first, -counts[level]))
+    thresholds = _thresholds([counts.get(level, 0) for level in levels], ordered)
+    return Levels(label, kind, tuple(levels), thresholds, ordered, numeric)
 
 
-def fit_codec(column: pd.Series, kind: Kind, first: Any = None) -> Codec:
-    """Fit the map for a column of the given kind. `first` is a level that must have the first latent column."""
-    label, categorical = column.name, isinstance(kind, Binary | Ordinal | Nominal)
-    x = np.zeros(column.count()) if categorical else as_floats(column)
-    x = x[~np.isnan(x)]
-    if len(x) < 2:
+def _require_two_values(label: Label, count: int) -> None:
+    """Refuse a column with fewer than two observed cells."""
+    if count < 2:
         raise DataError(
-            f"Column {label!r} has {'only one' if len(x) else 'no'} observed value, so nothing can be learned of it. "
+            f"Column {label!r} has {'only one' if count else 'no'} observed value, so nothing can be learned of it. "
             f"Leave it out with exclude=[{label!r}]."
         )
-    if categorical:
-        return _fit_levels(column, kind, first)
-    check_support(label, kind, x)
-    if x.min() == x.max():
+
+
+def _fit_numbers(column: pd.Series, kind: Kind) -> Codec:
+    """The codec of a numeric column."""
+    label = column.name
+    values = as_floats(column)
+    observed = values[~np.isnan(values)]
+    _require_two_values(label, len(observed))
+    check_support(label, kind, observed)
+    if observed.min() == observed.max():
         if isinstance(kind, Censored):
             raise DataError(f"The censored column {label!r} has one observed value only; leave it out with exclude=.")
-        return Constant(label, kind, _plain(column.dropna().iloc[0]) if len(x) == column.count() else float(x[0]), True)
-    scale = fit_scale(kind, x)
+        # The column's own value keeps its type, unless the first cell might be one of Arrow's NaN.
+        value = _plain(column.dropna().iloc[0]) if len(observed) == column.count() else float(observed[0])
+        return Constant(label, kind, value, numeric=True)
+    scale = fit_scale(kind, observed)
     if not math.isfinite(scale.spread):
         raise DataError(f"The values of column {label!r} are too large to compute with; rescale it.")
     return Numbers(label, kind, scale)
+
+
+def fit_codec(column: pd.Series, kind: Kind, first: object = None) -> Codec:
+    """Fit the map for a column of the given kind. `first` is a level that must have the first latent column."""
+    if not isinstance(kind, Binary | Ordinal | Nominal):
+        return _fit_numbers(column, kind)
+    _require_two_values(column.name, column.count())
+    return _fit_levels(column, kind, first)

@@ -1,11 +1,11 @@
 """Why cells are missing: the public specifications."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeAlias
 
-from lrbayes._core.arguments import check_label
+from lrbayes._core.arguments import as_labels, check_label
 from lrbayes._core.errors import ModelError, check_choice, check_number, listing
-from lrbayes._data.containers import as_labels
+from lrbayes._core.types import Label
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class SelfMasking:
     >>> model = lb.PPCA(rank=2, missingness=lb.SelfMasking("Ozone", slope=1.0, depends_on="Temp"))
     """
 
-    columns: Any
+    columns: object
     slope: float | Normal | None = None
     _: KW_ONLY
-    depends_on: Any = ()
-    level: Any = None
+    depends_on: object = ()
+    level: object = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", tuple(as_labels(self.columns)))
@@ -66,10 +66,21 @@ class SelfMasking:
         check_label("level", self.level)
         if not self.columns:
             raise ModelError("SelfMasking needs at least one column.")
-        if both := [label for label in self.depends_on if label in self.columns]:
+        both = [label for label in self._depends_on if label in self._columns]
+        if both:
             raise ModelError(f"{listing(both)} cannot be both self-masked and in depends_on.")
         if self.slope is not None and not isinstance(self.slope, Normal):
             check_number("slope, unless None or lb.Normal(mu, sigma),", self.slope)
+
+    @property
+    def _columns(self) -> list[Label]:
+        """The self-masked columns."""
+        return as_labels(self.columns)
+
+    @property
+    def _depends_on(self) -> list[Label]:
+        """The other columns in their logits."""
+        return as_labels(self.depends_on)
 
 
 @dataclass(frozen=True)
@@ -93,3 +104,6 @@ class ClusterMasking:
 
     def __post_init__(self) -> None:
         check_choice("by", self.by, ("cluster", "column", "block"))
+
+
+Mechanism: TypeAlias = SelfMasking | ClusterMasking

@@ -2,16 +2,15 @@
 
 JSON's own values stand for themselves. Any other is an object whose keys say what it is:
 
-    {"record": name, "fields": {...}}                  a dataclass or a named tuple
+    {"record": tag,  "fields": {...}}                  a class of the schema; see `Entry`
     {"array": dtype, "shape": [...], "start": byte}    a plain NumPy array
     {"scalar": tag, "value": ...}                      one of `SCALARS`
     {"built": tag, "parts": [...]}                     a container of `BUILDERS` or `OTHER_TABLES`; see `Parts`
 """
 
-import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,12 +23,28 @@ from lrbayes._storage.scalars import SCALARS
 Json: TypeAlias = bool | int | float | str | list | dict | None
 
 
-class Packer:
-    """Packs values into JSON and `blob`, or unpacks them. `records` names the classes that go field by field."""
+class Entry(NamedTuple):
+    """How a schema stores one class: attribute by attribute, each of which is also an argument of the class."""
 
-    def __init__(self, records: Mapping[str, type], blob: bytes = b"") -> None:
-        self.records = records
-        self.names = {kind: name for name, kind in records.items()}
+    kind: type
+    attributes: Mapping[str, str]  # by their keys in a file
+
+    @classmethod
+    def of(cls, kind: type, /, *keys: str, **renamed: str) -> "Entry":
+        """`keys` are also their attributes' names. `renamed` gives the attribute of each other key."""
+        return cls(kind, {key: key for key in keys} | renamed)
+
+
+class UnknownName(KeyError):
+    """A tag or a key that the schema lacks. Ignoring what a later release added could give wrong results."""
+
+
+class Packer:
+    """Packs values into JSON and `blob`, or unpacks them. `schema` has an entry for each tag of a record."""
+
+    def __init__(self, schema: Mapping[str, Entry], blob: bytes = b"") -> None:
+        self.schema = schema
+        self.tags = {entry.kind: tag for tag, entry in schema.items()}
         self.blob = bytearray(blob)
 
     def pack(self, value: object) -> Json:
@@ -38,15 +53,20 @@ class Packer:
             return value
         if isinstance(value, list):
             return [self.pack(item) for item in value]
-        if type(value) in self.names:
-            fields = {name: self.pack(getattr(value, name)) for name in _field_names(type(value))}
-            return {"record": self.names[type(value)], "fields": fields}
+        if type(value) in self.tags:
+            return self._pack_record(value)
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return self._pack_array(value)
         for tag, scalar in SCALARS.items():
             if isinstance(value, scalar.kind):
                 return {"scalar": tag, "value": self.pack(scalar.simplify(value))}
         return self._pack_container(value)
+
+    def _pack_record(self, record: object) -> Json:
+        """The record's tag, and its attributes under their keys."""
+        tag = self.tags[type(record)]
+        fields = {key: self.pack(getattr(record, attribute)) for key, attribute in self.schema[tag].attributes.items()}
+        return {"record": tag, "fields": fields}
 
     def _pack_array(self, array: np.ndarray) -> Json:
         """Where the array's bytes lie, and how to read them."""
@@ -91,8 +111,7 @@ class Packer:
         if not isinstance(packed, dict):
             return packed
         if "record" in packed:
-            fields = {name: self.unpack(item) for name, item in packed["fields"].items()}
-            return self.records[packed["record"]](**fields)
+            return self._unpack_record(packed["record"], packed["fields"])
         if "array" in packed:
             flat = np.frombuffer(self.blob, packed["array"], math.prod(packed["shape"]), packed["start"])
             return flat.reshape(packed["shape"]).copy()
@@ -104,9 +123,12 @@ class Packer:
         details = {name: self.unpack(detail) for name, detail in packed.get("details", {}).items()}
         return build(*arguments, **details)
 
-
-def _field_names(record: type) -> list[str]:
-    """Those of a dataclass or of a named tuple."""
-    if dataclasses.is_dataclass(record):
-        return [field.name for field in dataclasses.fields(record)]
-    return list(vars(record)["_fields"])
+    def _unpack_record(self, tag: str, fields: Mapping[str, Json]) -> object:
+        """The inverse of `_pack_record`. An attribute whose key is absent takes its class's default."""
+        if tag not in self.schema:
+            raise UnknownName(tag)
+        kind, attributes = self.schema[tag]
+        for key in fields:
+            if key not in attributes:
+                raise UnknownName(f"{tag}.{key}")
+        return kind(**{attributes[key]: self.unpack(item) for key, item in fields.items()})

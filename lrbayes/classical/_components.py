@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lrbayes._api.imputations import Imputations
 from lrbayes._core.arguments import check_label, is_word
 from lrbayes._core.display import Displayed
 from lrbayes._core.errors import DataError, ModelError, check_integer, listing
@@ -16,7 +17,6 @@ from lrbayes._core.types import Array, Label, Seed
 from lrbayes._data.containers import as_labels, as_table, require_columns
 from lrbayes._data.detect import as_floats
 from lrbayes._pooling import pool
-from lrbayes.analysis._imputations import Imputations
 
 # (standardised predictors, centred outcome, most components) -> what each component adds to the slopes (p, most)
 Steps = Callable[[Array, Array, int], Array]

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from lrbayes._api.imputations import Imputations
 from lrbayes._core.arguments import check_flag, is_word
 from lrbayes._core.errors import ModelError, check_choice, check_integer, listing
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.seeds import as_seed
 from lrbayes._core.types import Array, Seed
 from lrbayes._tables import CompletedTables
-from lrbayes.analysis._imputations import Imputations
 from lrbayes.classical import _chained, _clustering, _pca, _simple
 from lrbayes.classical._bootstrap import bootstrap
 from lrbayes.classical._matrix import Matrix, Task

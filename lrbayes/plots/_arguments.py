@@ -2,26 +2,75 @@
 
 import numbers
 from collections.abc import Collection
+from typing import NoReturn, Protocol, runtime_checkable
 
 import pandas as pd
 
-import lrbayes
 from lrbayes._core.arguments import as_labels, described
 from lrbayes._core.errors import ModelError
-
-_SOURCES = {
-    "Fit": "lb.fit(...), or the .fit of some imputations",
-    "Imputations": "lb.impute(...) or fit.imputations()",
-    "Overimputation": "fit.overimpute()",
-    "Pooled": "imputations.pool(...)",
-    "Sensitivity": "lb.sensitivity(...)",
-}
+from lrbayes._core.types import Label
+from lrbayes._posterior.record import FitRecord
+from lrbayes._tables import CompletedTables, Tables
 
 
-def check_result(value: object, class_name: str) -> None:
-    """Require one of the library's results."""
-    if not isinstance(value, getattr(lrbayes, class_name)):
-        raise ModelError(f"This plot draws the result of {_SOURCES[class_name]}; not {described(value)}.")
+@runtime_checkable
+class HasRecord(Protocol):
+    """A `Fit`, as the plots know it."""
+
+    _record: FitRecord
+
+
+@runtime_checkable
+class HasTables(Protocol):
+    """Some `Imputations`, as the plots know them."""
+
+    _tables: Tables
+
+    def __len__(self) -> int: ...
+
+
+@runtime_checkable
+class Curves(Protocol):
+    """A `Sensitivity`, as the plots know it."""
+
+    parameter: str
+    unit: str
+
+    @property
+    def terms(self) -> list[Label]: ...
+
+    def _curve(self, term: Label) -> pd.DataFrame: ...
+
+    def tipping_point(self, term: Label, null: float) -> float | None: ...
+
+
+def _refuse(value: object, source: str) -> NoReturn:
+    """Say which call gives what the plot draws."""
+    raise ModelError(f"This plot draws the result of {source}; not {described(value)}.")
+
+
+def check_result(value: object, kind: type, source: str) -> None:
+    """Require what the call `source` gives."""
+    if not isinstance(value, kind):
+        _refuse(value, source)
+
+
+def record_of(fit: object) -> FitRecord:
+    """The record of a user's fit. The report hands over the record itself."""
+    if isinstance(fit, FitRecord):
+        return fit
+    if isinstance(fit, HasRecord):
+        return fit._record
+    _refuse(fit, "lb.fit(...), or the .fit of some imputations")
+
+
+def tables_of(imputations: object) -> CompletedTables:
+    """The tables of a user's imputations. The report hands over the tables themselves."""
+    if isinstance(imputations, CompletedTables):
+        return imputations
+    if isinstance(imputations, HasTables):
+        return imputations._tables.in_memory("A plot")
+    _refuse(imputations, "lb.impute(...) or fit.imputations()")
 
 
 def check_table(value: object, columns: Collection[str], source: str) -> None:

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrbayes._core.arguments import check_label
-from lrbayes._core.errors import ModelError, check_integer
+from lrbayes._checks.overimputation import Overimputation
+from lrbayes._core.arguments import as_labels, check_label, require_columns
+from lrbayes._core.errors import ModelError, check_integer, check_number
 from lrbayes._core.types import Array, Label
-from lrbayes._data.containers import as_labels, as_table, require_columns
+from lrbayes._data.containers import as_table
 from lrbayes._data.detect import as_floats, holds_numbers
+from lrbayes._posterior.cell_summaries import interval_table
 from lrbayes.plots import _style
-from lrbayes.plots._arguments import check_result
+from lrbayes.plots._arguments import check_result, record_of, tables_of
 from lrbayes.plots._style import GREY, IMPUTED, MOST_PANELS, OBSERVED, PALE, text
 
 
@@ -113,8 +115,7 @@ def distributions(imputations: Any, columns: Any = None, ax: Any = None) -> Any:
     >>> lb.plots.distributions(fit.imputations(10)).shape
     (2,)
     """
-    check_result(imputations, "Imputations")
-    store = imputations._tables.in_memory("A plot")
+    store = tables_of(imputations)
     rows = store.filled_rows()
     labels = as_labels(columns, rows) or sorted(rows, key=lambda label: -len(rows[label]))[:MOST_PANELS]
     if not labels or any(label not in rows for label in labels):
@@ -156,9 +157,8 @@ def scatter(imputations: Any, x: Label, y: Label, ax: Any = None, tables: int = 
     --------
     >>> ax = lb.plots.scatter(fit.imputations(5), "Temp", "Ozone")
     """
-    check_result(imputations, "Imputations")
     check_integer("tables", tables)
-    store = imputations._tables.in_memory("A plot")
+    store = tables_of(imputations)
     frames = [store.frame(at) for at in range(min(tables, len(store)))]
     require_columns([x, y], frames[0].columns, "The plot")
     rows = store.filled_rows()
@@ -194,16 +194,17 @@ def intervals(fit: Any, column: Label | None = None, prob: float = 0.9, ax: Any 
     --------
     >>> ax = lb.plots.intervals(fit, "Ozone")
     """
-    check_result(fit, "Fit")
+    record = record_of(fit)
     check_label("column", column)
-    cells = fit.intervals(prob)
+    check_number("prob", prob, above=0, below=1)
+    cells = interval_table(record.posterior, record.rows(), prob)
     column = cells["column"].value_counts().index[0] if column is None and len(cells) else column
     cells = cells[np.array([label == column for label in cells["column"]], bool)].sort_values("mean")
     if not len(cells):
         raise ModelError(f"Column {column!r} has no missing numeric cell to show; choose another.")
     total, cells = len(cells), cells.iloc[:: -(-len(cells) // 300)]
     ax, at = _style.one_axes(ax), np.arange(len(cells))
-    observed = np.nanquantile(as_floats(fit._subject.table.frame[column]), [0.5 - prob / 2, 0.5 + prob / 2])
+    observed = np.nanquantile(as_floats(record.data.frame[column]), [0.5 - prob / 2, 0.5 + prob / 2])
     ax.axhspan(*observed, color=PALE, label=f"middle {prob:.0%} of the observed values")
     ax.vlines(at, cells["lower"], cells["upper"], color=IMPUTED, lw=1.2 if len(at) < 100 else 0.5)
     ax.plot(
@@ -239,7 +240,7 @@ def overimputation(result: Any, columns: Any = None, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.overimputation(fit.overimpute(folds=2), "Ozone")
     """
-    check_result(result, "Overimputation")
+    check_result(result, Overimputation, "fit.overimpute()")
     coverage = result.table["coverage"].dropna().to_dict()
     worst = sorted(coverage, key=coverage.get)[:MOST_PANELS]
     if not (labels := as_labels(columns, coverage) or [label for label in coverage if label in worst]):

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lrbayes._data.containers import as_labels
+from lrbayes._core.arguments import as_labels
+from lrbayes._pooling import Pooled
 from lrbayes.plots import _style
-from lrbayes.plots._arguments import check_result, check_table
+from lrbayes.plots._arguments import Curves, check_result, check_table
 from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, text
 
 
@@ -33,7 +34,7 @@ def pooled(result: Any, terms: Any = None, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.pooled(fit.imputations(10).pool("Ozone ~ Wind + Temp"))
     """
-    check_result(result, "Pooled")
+    check_result(result, Pooled, "imputations.pool(...)")
     table = result.table.iloc[result._positions(as_labels(terms) or _without_intercept(list(result.table.index)))]
     ax = _style.forest(ax, list(table.index), table["estimate"], table["lower"], table["upper"])
     ax.axvline(0, color=GREY, lw=0.8, ls="--")
@@ -88,7 +89,7 @@ def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0
     >>> result = lb.sensitivity(lb.PPCA(2), lb.datasets.airquality(), "Ozone ~ Wind", column="Ozone", deltas=[0, 20])
     >>> ax = lb.plots.sensitivity(result, "Wind")
     """
-    check_result(result, "Sensitivity")
+    check_result(result, Curves, "lb.sensitivity(...)")
     term = _without_intercept(result.terms)[0] if term is None else term
     curve, point, ax = result._curve(term), result.tipping_point(term, null), _style.one_axes(ax)
     grid = curve[result.parameter]

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from lrbayes._core.arguments import as_labels
 from lrbayes._core.convergence import rhat_and_ess
 from lrbayes._core.errors import ModelError, check_number, listing
-from lrbayes._data.containers import as_labels
+from lrbayes._models.bound import Block
+from lrbayes._posterior import latent_views
+from lrbayes._posterior.summary import readable
 from lrbayes.plots import _style
-from lrbayes.plots._arguments import as_factors, check_result, check_table
+from lrbayes.plots._arguments import as_factors, check_table, record_of
 from lrbayes.plots._style import GREY, IMPUTED, LINES, MARKERS, OBSERVED, PALETTE, text
-from lrbayes.results._summary import readable
 
 
 def traces(fit: Any, quantities: Any = None, ax: Any = None) -> Any:
@@ -31,13 +33,13 @@ def traces(fit: Any, quantities: Any = None, ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.traces(fit, "mean[Ozone]")
     """
-    check_result(fit, "Fit")
-    if fit._posterior.size == 1:
+    record = record_of(fit)
+    if record.posterior.size == 1:
         ax = _style.one_axes(ax)
-        ax.plot(fit.diagnostics.objective, ".-", color=OBSERVED)
+        ax.plot(record.diagnostics.objective, ".-", color=OBSERVED)
         ax.set(xlabel="EM iteration", ylabel="objective")
         return ax
-    names, draws = readable(fit._identified)
+    names, draws = readable(record.identified)
     if wrong := [name for name in as_labels(quantities) if name not in names]:
         raise ModelError(f"There is no quantity {listing(wrong)}; choose from the index of fit.summary().")
     if not names:
@@ -79,12 +81,14 @@ def loadings(fit: Any, factors: Any = None, prob: float = 0.9, ax: Any = None) -
     >>> lb.plots.loadings(fit).shape
     (2,)
     """
-    check_result(fit, "Fit")
+    record = record_of(fit)
     check_number("prob", prob, above=0, below=1)
-    draws = fit.loadings(standardized=True)
+    draws = latent_views.loadings(record, standardized=True)
     labels, values = draws["column"].to_numpy(), draws.to_numpy()
     chosen = as_factors(factors, values.shape[-1]) or list(range(min(values.shape[-1], 4)))
-    blocks = [block for block in fit._posterior.design.blocks if block[1]] or [(None, tuple(range(len(labels))))]
+    blocks = [block for block in record.posterior.bound.blocks if block.columns] or [
+        Block(None, tuple(range(len(labels))))
+    ]
     order = [j for _, block in blocks for j in block]
     axes = _style.panels(ax, len(chosen), across=4, height=min(1.2 + 0.22 * len(order), 11))
     (lower, upper), mean = np.quantile(values, [0.5 - prob / 2, 0.5 + prob / 2], (0, 1)), values.mean((0, 1))
@@ -123,14 +127,17 @@ def scores(fit: Any, factors: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
     --------
     >>> ax = lb.plots.scores(fit)
     """
-    check_result(fit, "Fit")
-    draws, single = fit.scores(draws=25).to_numpy(), fit.rank == 1
-    pair = [0, 0] if single else as_factors(factors, fit.rank)
+    record = record_of(fit)
+    draws = latent_views.scores(record, None, 25).to_numpy()
+    single = record.posterior.joint.rank == 1
+    pair = [0, 0] if single else as_factors(factors, record.posterior.joint.rank)
     if len(pair) != 2:
         raise ModelError("factors must be two numbers, such as (0, 1): one for each axis.")
     mean, sd, n = draws.mean((0, 1)), draws.std((0, 1)), draws.shape[2]
     x, y = (np.arange(n), mean[:, 0]) if single else mean[:, pair].T
-    labels = fit.clusters().to_numpy() if fit._posterior.joint.k > 1 else np.zeros(n, int)
+    labels = np.zeros(n, int)
+    if record.posterior.joint.n_clusters > 1:
+        labels = latent_views.likeliest_clusters(record, None).to_numpy()
     ax, some = _style.one_axes(ax, 6.0, 5.0), slice(None, None, -(-n // 300))
     across, up = (None, sd[some, 0]) if single else sd[some][:, pair].T
     ax.errorbar(x[some], y[some], up, across, "none", ecolor="#BBBBBB", elinewidth=0.6, zorder=1)

@@ -1,0 +1,75 @@
+"""`lb.impute`."""
+
+from collections.abc import Mapping
+
+from lrbayes._api.fit import Fit
+from lrbayes._api.imputations import Imputations, UserTable
+from lrbayes._automatic.stacking import stack
+from lrbayes._core.arguments import described, is_word
+from lrbayes._core.errors import ModelError, check_integer
+from lrbayes._core.progress import Progress
+from lrbayes._core.seeds import as_seed
+from lrbayes._core.types import Label, Seed
+from lrbayes._data.kinds import Kind
+from lrbayes._fitting.methods import check_options
+from lrbayes._fitting.preparing import as_incomplete
+from lrbayes._fitting.running import warn_of
+
+
+def impute(
+    data: UserTable,
+    m: int = 20,
+    *,
+    exclude: object = (),
+    random_seed: Seed = None,
+    progressbar: bool | None = None,
+    columns: Mapping[Label, Kind | str] | None = None,
+    not_applicable: object = None,
+    cores: int | None = None,
+    executor: object = None,
+) -> Imputations:
+    """Impute a table m times, choosing the columns' kinds and the models for you.
+
+    A few models that suit the table's shape are weighed by how well they predict hidden cells, and the
+    tables are drawn from them in proportion. Cells are taken to be missing at random.
+
+    Parameters
+    ----------
+    data : table of shape (rows, columns)
+    m : int
+    exclude, random_seed, progressbar, not_applicable, cores, executor
+        As for `fit`.
+    columns : dict, optional
+        Kinds that override the automatic ones.
+
+    Returns
+    -------
+    Imputations
+        m tables of shape (rows, columns). Its ``choices`` lists the models with their scores and fits, and
+        its ``fit`` is the one that gave most tables. These runs are long enough for imputations; for
+        precise posterior summaries, refit that model with `fit`.
+
+    Examples
+    --------
+    >>> imputations = lb.impute(lb.datasets.airquality(), m=20, random_seed=1)
+    >>> bool(imputations[0]["Ozone"].min() > 0), int(imputations.choices["tables"].sum())
+    (True, 20)
+    """
+    check_integer("m", m)
+    if columns is None or is_word(columns, "auto"):
+        columns = {}
+    if not isinstance(columns, Mapping):
+        raise ModelError(
+            f"columns must be a dict of kinds, such as {{'income': lb.Positive()}}; not {described(columns)}. "
+            "To leave columns out, name them in exclude=."
+        )
+    options = check_options("gibbs", {"cores": cores, "executor": executor})
+    seed = as_seed(random_seed)
+    table = as_incomplete(data, not_applicable)
+    with Progress(progressbar) as progress:
+        stacked = stack(table, m, columns, exclude, seed, progress, options)
+    warn_of(stacked.doubts)
+    fits = {name: Fit(record) for name, record in stacked.records.items()}
+    result = Imputations(stacked.tables, fits[stacked.main])
+    result.choices = stacked.choices.assign(fit=[fits.get(name) for name in stacked.choices.index])
+    return result

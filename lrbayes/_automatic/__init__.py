@@ -1,0 +1,1 @@
+"""Choosing the columns' kinds and the models, for `lb.impute`."""

@@ -1,0 +1,149 @@
+"""Scoring how well models predict observed cells that were hidden from them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from lrbayes._core.errors import DataError, ModelError, check_integer
+from lrbayes._core.parallel import one_blas_thread, run_all
+from lrbayes._core.progress import Progress, Tick
+from lrbayes._core.types import Floats, Indices, Label, Rng
+from lrbayes._data.codecs import Levels
+from lrbayes._data.detect import holds_numbers
+from lrbayes._engines.job import Options
+from lrbayes._fitting.hiding import PARTS, folds_of, without
+from lrbayes._fitting.methods import as_one_task, planned_sweeps
+from lrbayes._fitting.preparing import PreparedModel
+from lrbayes._fitting.running import run
+from lrbayes._posterior.cells import WantedCells, numbers_of
+from lrbayes._posterior.posterior import labels_index
+from lrbayes._tables import Cells
+
+_SHORT_RUNS = {"gibbs": {"draws": 150, "tune": 150, "chains": 2}, "bootstrap": {"draws": 50}}
+_DRAWS = 50
+_SAMPLES_PER_DRAW = 4
+_SCORE_COLUMNS = ["position", "column", "observed", "mean", "lower", "upper", "error", "covered", "mismatch", "crps"]
+
+
+@one_blas_thread
+def _predict(
+    prepared: PreparedModel, hidden: Cells, method: str, seed: int, options: Options, tick: Tick | None = None
+) -> Cells:
+    """Refit without the cells. Return draws of their codes (samples, cells) by column."""
+    prepared = without(prepared, hidden)
+    posterior = run(prepared, method, seed, Progress(False, tick), options).record.posterior
+    wanted = WantedCells(posterior.bound, posterior.bound.encode(prepared.data), wanted=hidden)
+    return wanted.sample(posterior, _DRAWS, _SAMPLES_PER_DRAW, posterior.rng(6))
+
+
+def crps(draws: Floats, truth: Floats, numeric: bool) -> Floats:
+    """Each cell's fair ensemble CRPS, from draws (samples, cells); for categories, half the Brier score."""
+    m = len(draws)
+    if numeric:
+        spread = (2 * np.arange(m) - m + 1) @ np.sort(draws, axis=0)
+        return np.abs(draws - truth).mean(0) - spread / (m * (m - 1))
+    counts = np.array([(draws == code).sum(0) for code in np.unique(draws)])
+    equal_pairs = (counts * (counts - 1)).sum(0)
+    return (draws != truth).mean(0) - 0.5 * (1 - equal_pairs / (m * (m - 1)))
+
+
+def _score_column(
+    prepared: PreparedModel, label: Label, rows: Indices, draws: Floats, prob: float, rng: Rng
+) -> pd.DataFrame:
+    """A line per hidden cell of one column. Errors are in standard deviations of its observed cells."""
+    column = prepared.data.frame[label]
+    codec = prepared.encoding.by_label[label]
+    codes = codec.codes(column)
+    truth = numbers_of(codec, codes[rows])
+    values = numbers_of(codec, draws)
+    lines = pd.DataFrame({"position": rows, "column": labels_index([label]).repeat(len(rows))})
+    if not holds_numbers(column):
+        lines["crps"] = crps(values, truth, numeric=False)
+        if isinstance(codec, Levels):
+            modes = np.argmax([(values == code).sum(0) for code in codec.steps], 0)
+            lines["mismatch"] = 1.0 * (modes != truth)
+        return lines
+    unit = numbers_of(codec, codes[~np.isnan(codes)]).std(ddof=1)
+    lower, upper = np.quantile(values, [0.5 - prob / 2, 0.5 + prob / 2], axis=0, method="weibull")
+    # Breaking ties at random keeps the coverage of a discrete column at its nominal level too.
+    rank = (values < truth).sum(0) + rng.random(len(rows)) * ((values == truth).sum(0) + 1)
+    return lines.assign(
+        observed=truth,
+        mean=values.mean(0),
+        lower=lower,
+        upper=upper,
+        error=(values.mean(0) - truth) / unit,
+        covered=1.0 * (np.abs(rank / (len(values) + 1) - 0.5) <= prob / 2),
+        crps=crps(values, truth, numeric=True) / unit,
+    )
+
+
+def _hidden_cells(models: Sequence[PreparedModel], folds: int, seed: int) -> list[Cells]:
+    """The cells of each fold, in the columns that all the models model."""
+    check_integer("folds", folds)
+    if folds > PARTS:
+        raise ModelError(f"Each fold hides one of {PARTS} parts of the cells, so folds can be at most {PARTS}.")
+    frame = models[0].data.frame
+    labels = list(frame.columns)
+    for prepared in models:
+        labels = [label for label in labels if prepared.encoding.spans.get(label)]
+    hidden = [fold for fold in folds_of(frame, labels, folds, np.random.default_rng([seed, 8])) if fold]
+    if not hidden:
+        raise DataError("No column has enough observed cells to hide some.")
+    return hidden
+
+
+def hold_out(
+    models: Sequence[PreparedModel],
+    method: str,
+    folds: int,
+    prob: float,
+    seed: int,
+    progress: Progress,
+    options: Options,
+) -> list[pd.DataFrame]:
+    """Score each model on the same hidden cells, with a line for each cell."""
+    hidden = _hidden_cells(models, folds, seed)
+    short = as_one_task(options, **_SHORT_RUNS.get(method, {}))
+    tasks = []
+    for prepared in models:
+        tasks += [(prepared, fold, method, seed + at, short) for at, fold in enumerate(hidden)]
+    progress.stage("Predicting hidden cells", len(tasks) * planned_sweeps(short) if method == "gibbs" else 0)
+    threads = options.cores if any(prepared.sweep_cost.parallel for prepared in models) else 1
+    predictions = iter(run_all(_predict, tasks, threads, options.executor, progress))
+
+    rng = np.random.default_rng([seed, 9])
+    scored = []
+    for prepared in models:
+        lines = []
+        for fold in hidden:
+            draws = next(predictions)
+            lines += [_score_column(prepared, label, rows, draws[label], prob, rng) for label, rows in fold.items()]
+        scored.append(pd.concat(lines, ignore_index=True).reindex(columns=_SCORE_COLUMNS))
+    return scored
+
+
+def _standard_error(values: pd.Series, rows: pd.Series) -> float:
+    """Of a mean over cells, allowing for cells of one row being alike."""
+    totals = (values - values.mean()).groupby(rows).sum()
+    return float(np.sqrt((totals**2).sum() * len(totals) / max(len(totals) - 1, 1)) / len(values))
+
+
+def ranking(scored: Mapping[Label, pd.DataFrame]) -> pd.DataFrame:
+    """A line for each named model's cells from `hold_out`, the best first."""
+    best = min(scored.values(), key=lambda cells: cells["crps"].mean())
+    lines = [
+        {
+            "crps": cells["crps"].mean(),
+            "se": _standard_error(cells["crps"], cells["position"]),
+            "difference": (cells["crps"] - best["crps"]).mean(),
+            "se_difference": _standard_error(cells["crps"] - best["crps"], cells["position"]),
+            "nrmse": np.sqrt((cells["error"] ** 2).mean()),
+            "coverage": cells["covered"].mean(),
+        }
+        for cells in scored.values()
+    ]
+    names = pd.Index(list(scored), name="model", tupleize_cols=False)
+    table = pd.DataFrame(lines, names).sort_values("crps", kind="stable")
+    return table.assign(rank=range(1, len(table) + 1))

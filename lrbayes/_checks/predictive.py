@@ -1,0 +1,80 @@
+"""Posterior predictive checks of completed tables (Gelman et al. 2005), which are fair under any pattern of holes."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from lrbayes._core.errors import check_integer
+from lrbayes._core.parallel import one_blas_thread
+from lrbayes._core.types import Label, Matrix
+from lrbayes._data.codecs import Levels, Numbers
+from lrbayes._engines.imputation import RowSampler
+from lrbayes._models.bound import BoundModel
+from lrbayes._parts.part import Parameters
+from lrbayes._parts.roles import Refreshing
+from lrbayes._parts.rows import Rows
+from lrbayes._posterior.cells import numbers_of
+from lrbayes._posterior.moments import has_moments
+from lrbayes._posterior.record import FitRecord
+
+_MOST_ROWS = 5000
+_MOST_COLUMNS_FOR_CORRELATIONS = 15
+
+
+def _statistics(bound: BoundModel, latent: Matrix, parameters: Parameters) -> dict[tuple[Label, str], float]:
+    """Those of one complete latent table (n, p), by column and name."""
+    found: dict[tuple[Label, str], float] = {}
+    standardised = {}
+    for label, span in bound.encoding.spans.items():
+        codec = bound.encoding.by_label[label]
+        codes = bound.decode(label, latent[:, span.start : span.stop], parameters)
+        if isinstance(codec, Levels):
+            found |= {(label, f"share of {level}"): (codes == at).mean() for at, level in enumerate(codec.levels)}
+        if not span or not has_moments(codec):
+            continue
+        values = numbers_of(codec, codes)
+        standardised[label] = (values - values.mean()) / (values.std() or 1.0)
+        if isinstance(codec, Numbers):
+            found[label, "mean"] = values.mean()
+            found[label, "sd"] = values.std()
+            found[label, "skewness"] = (standardised[label] ** 3).mean()
+            found[label, "minimum"] = values.min()
+            found[label, "maximum"] = values.max()
+    for first, second in combinations(list(standardised)[:_MOST_COLUMNS_FOR_CORRELATIONS], 2):
+        found[first, f"with {second}"] = (standardised[first] * standardised[second]).mean()
+    return found
+
+
+@one_blas_thread
+def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
+    """Under each of so many draws, compare the completed table with one that is simulated afresh."""
+    check_integer("draws", draws, least=2)
+    posterior = record.posterior
+    rng = np.random.default_rng([seed, 10])
+    sample = record.data.take(np.sort(rng.permutation(len(record.data))[:_MOST_ROWS]))
+    rows = posterior.bound.encode(sample).rows
+    completing = RowSampler(posterior.joint, rows)
+    empty_rows = Rows(np.full_like(rows.values, np.nan))
+    simulating = RowSampler(posterior.joint.without(Refreshing).with_weights_alone(), empty_rows)
+    of_completed = []
+    of_simulated = []
+    for index in posterior.cycled(draws):
+        parameters = posterior.at(index)
+        of_completed.append(_statistics(posterior.bound, next(completing.chain(parameters, rng)).latent, parameters))
+        of_simulated.append(_statistics(posterior.bound, next(simulating.chain(parameters, rng)).latent, parameters))
+
+    observed = pd.DataFrame(of_completed)
+    replicated = pd.DataFrame(of_simulated)
+    gap = observed - replicated
+    table = pd.DataFrame(
+        {
+            "observed": observed.mean(),
+            "replicated": replicated.mean(),
+            "lower": replicated.quantile(0.025),
+            "upper": replicated.quantile(0.975),
+            "z": gap.mean() / gap.std(),
+            "p_value": (gap < 0).mean() + (gap == 0).mean() / 2,
+        }
+    )
+    return table.set_axis(pd.MultiIndex.from_tuples(list(table.index), names=["column", "statistic"]))

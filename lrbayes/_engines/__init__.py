@@ -1,0 +1,1 @@
+"""Gibbs, EM, the bootstrap and NUTS. They see arrays, and loop over the parts of a model by their roles."""

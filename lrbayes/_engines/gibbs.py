@@ -1,0 +1,124 @@
+"""One sweep of data augmentation (Tanner and Wong 1987). The loop that makes a chain of them is in `sampling`."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+from lrbayes._core.records import map_arrays
+from lrbayes._core.types import Indices, Matrix, Rng, Vector
+from lrbayes._engines.imputation import RowSampler
+from lrbayes._engines.shards import RowSource
+from lrbayes._engines.split_merge import split_or_merge
+from lrbayes._parts.joint import JointModel
+from lrbayes._parts.part import Parameters, Part
+from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._parts.statistics import CrossProducts, Statistics
+
+_SWEEPS_PER_SPLIT_OR_MERGE = 2
+
+
+class GibbsState(NamedTuple):
+    """All that a chain needs to go on."""
+
+    parameters: Parameters
+    completed: CompletedRows | None = None  # None before the first sweep, and if the rows are in several shards
+    iteration: int = 0
+
+
+class SweepInfo(NamedTuple):
+    """What a sweep met, under the parameters from which it started."""
+
+    log_likelihood: float  # of the cells that the I step held fixed
+    cluster_sizes: Vector  # (k,)
+
+
+def sweep(model: JointModel, state: GibbsState, source: RowSource, rng: Rng) -> tuple[GibbsState, SweepInfo]:
+    """Impute the rows given the parameters (I step), then draw the parameters given the rows (P step)."""
+    if source.whole is None:
+        # Shards keep no state, so that a pass over one can be redone anywhere.
+        parameters = state.parameters
+        completed = None
+        statistics = source.total(partial(impute_and_summarise, model, parameters), rng)
+    else:
+        parameters, completed = impute_rows(source.whole, state, rng)
+        move_clusters = model.n_clusters > 1 and state.iteration % _SWEEPS_PER_SPLIT_OR_MERGE == 0
+        statistics = summarise(model, parameters, source.whole.rows, completed, rng, move_clusters)
+    parameters = draw_parameters(model, parameters, statistics, rng)
+    info = SweepInfo(statistics.log_likelihood, statistics.cluster_sizes)
+    return GibbsState(parameters, completed, state.iteration + 1), info
+
+
+def impute_rows(sampler: RowSampler, state: GibbsState, rng: Rng) -> tuple[Parameters, CompletedRows]:
+    """The I step. Parameters that must move together with cells, as thresholds must, are drawn here too."""
+    given = sampler.model.given(state.parameters, sampler.rows)
+    previous = sampler.start(given, rng) if state.completed is None else state.completed
+    completed = sampler.redraw(given, previous, rng)
+    for part in sampler.model.refreshing:
+        own, completed = part.draw_with_rows(given, completed, rng)
+        given = given._replace(parameters=given.parameters.updated(part, own))
+    return given.parameters, completed
+
+
+def impute_and_summarise(model: JointModel, parameters: Parameters, rows: Rows, rng: Rng) -> Statistics:
+    """The statistics of one exact draw of some rows."""
+    completed = RowSampler(model, rows).start(model.given(parameters, rows), rng)
+    return summarise(model, parameters, rows, completed, rng, move_clusters=False)
+
+
+def sufficient_statistics(
+    model: JointModel,
+    parameters: Parameters,
+    rows: Rows,
+    completed: CompletedRows,
+    scores: Matrix,
+    parts: Iterable[Part[Any]],
+) -> Statistics:
+    """The cross products of completed rows and their scores (n, q), and the statistics of some parts."""
+    products = CrossProducts.of(completed.latent, scores, completed.labels, model.n_clusters, model.covariance.dense)
+    by_part = {part.name: part.statistics(parameters, rows, completed) for part in parts}
+    return Statistics(products, by_part, float(completed.log_density.sum()))
+
+
+def log_evidence(model: JointModel, parameters: Parameters, statistics: Statistics) -> float:
+    """The target of moves on the labels, with the clusters' own parameters integrated out."""
+    total = model.covariance.log_evidence(parameters[model.covariance], statistics.products)
+    for part in model.cluster_terms:
+        total += part.log_evidence(parameters[part], statistics)
+    return total
+
+
+def summarise(
+    model: JointModel, parameters: Parameters, rows: Rows, completed: CompletedRows, rng: Rng, move_clusters: bool
+) -> Statistics:
+    """Draw the scores, try to split or merge clusters if asked, and sum up the completed rows."""
+    scores = model.covariance.draw_scores(parameters[model.covariance], completed, rng)
+
+    def log_target(labels: Indices) -> float:
+        relabelled = completed._replace(labels=labels)
+        statistics = sufficient_statistics(model, parameters, rows, relabelled, scores, model.cluster_terms)
+        return log_evidence(model, parameters, statistics)
+
+    if move_clusters:
+        points = model.covariance.cluster_space(completed.latent, scores)
+        labels = split_or_merge(points, completed.labels, model.n_clusters, log_target, rng)
+        completed = completed._replace(labels=labels)
+    return sufficient_statistics(model, parameters, rows, completed, scores, model.parts)
+
+
+def _reordered(model: JointModel, statistics: Statistics, order: Indices) -> Statistics:
+    """The statistics with the clusters in another order."""
+    by_part = dict(statistics.by_part)
+    for part in model.cluster_terms:
+        by_part[part.name] = map_arrays(lambda sums: sums[order], by_part[part.name])
+    return statistics._replace(products=statistics.products.take(order), by_part=by_part)
+
+
+def draw_parameters(model: JointModel, parameters: Parameters, statistics: Statistics, rng: Rng) -> Parameters:
+    """The P step: each part in turn, given the others."""
+    weights = model.cluster_weights
+    if weights is not None:
+        order = weights.draw_order(parameters[weights], statistics.cluster_sizes, rng)
+        statistics = _reordered(model, statistics, order)
+    for part in model.parts:
+        parameters = parameters.updated(part, part.draw(parameters, statistics, rng))
+    return parameters

@@ -1,0 +1,140 @@
+"""The I step of data augmentation: draw the rows' clusters and unknown cells, given the parameters."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lrbayes._core.types import Matrix, Rng, Vector
+from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._kernels.small import choose
+from lrbayes._parts.gaussians import Gaussians
+from lrbayes._parts.joint import JointModel
+from lrbayes._parts.part import Parameters
+from lrbayes._parts.roles import Given, LatentMap
+from lrbayes._parts.rows import CompletedRows, Holes, Rows
+
+_PARTICLES_TO_START = 8
+
+
+def draw_jointly(gaussians: Gaussians, log_weights: Matrix, values: Matrix, holes: Holes, rng: Rng) -> CompletedRows:
+    """Draw each row's cluster with its holes integrated out, then all its holes at once."""
+    if log_weights.shape[1] == 1:
+        return gaussians.draw(values, holes, np.zeros(len(values), np.int64), rng)
+    labels, log_density = choose(gaussians.log_density(values, holes), log_weights, rng.random(len(values)))
+    return gaussians.draw(values, holes, labels, rng)._replace(log_density=log_density)
+
+
+def responsibilities(gaussians: Gaussians, log_weights: Matrix, values: Matrix) -> Matrix:
+    """The clusters' probabilities (n, k), given the cells of `values` that are not NaN."""
+    return log_sum_exp(gaussians.log_density(values, Holes.of(values)) + log_weights)[1]
+
+
+def log_joint(model: JointModel, parameters: Parameters, rows: Rows, rng: Rng, particles: int = 32) -> Matrix:
+    """The log probability of each cluster and the row's observed cells, (n, k). Row factors are left out."""
+    given = model.given(parameters, rows)
+    total = given.gaussians.log_density(rows.values, rows.holes) + model.log_cluster_weights(parameters, rows)
+    for part in model.latent_maps:
+        total = total + part.simulate(given, log_sum_exp(total)[1], particles, rng).log_probability
+    return total
+
+
+def _holding(part: LatentMap[object], rows: Rows, values: Matrix, cells: Matrix) -> Matrix:
+    """A copy of `values` (n, p) whose cells that the part holds are taken from `cells` (n, columns)."""
+    values = values.copy()
+    values[:, part.columns] = np.where(part.held(rows), cells, values[:, part.columns])
+    return values
+
+
+def stand_in_rows(model: JointModel, rows: Rows, rng: Rng | None) -> Rows:
+    """Rows with guesses for the held cells, on which plain EM can find a start or a rank."""
+    values = rows.values
+    for part in model.latent_maps:
+        values = _holding(part, rows, values, part.guess(rows, rng))
+    return rows.with_values(values)
+
+
+@dataclass(frozen=True)
+class RowSampler:
+    """A Markov kernel on the unknown cells of some rows. Unless the model is iterative, one step is an exact draw."""
+
+    model: JointModel
+    rows: Rows
+
+    def _with_held_cells(self, latent: Matrix) -> Matrix:
+        """The rows' values, with the held cells of a completed table put in."""
+        values = self.rows.values
+        for part in self.model.latent_maps:
+            values = _holding(part, self.rows, values, latent[:, part.columns])
+        return values
+
+    @cached_property
+    def _holes(self) -> Holes:
+        """The holes that are left once the held cells are put in."""
+        if not self.model.latent_maps:
+            return self.rows.holes
+        return Holes.of(self._with_held_cells(np.zeros_like(self.rows.values)))
+
+    def start(self, given: Given, rng: Rng) -> CompletedRows:
+        """A draw that ignores the row factors, and finds the held cells by importance resampling."""
+        rows = self.rows
+        log_weights = self.model.log_cluster_weights(given.parameters, rows)
+        if not self.model.latent_maps:
+            return draw_jointly(given.gaussians, log_weights, rows.values, self._holes, rng)
+        exact = given.gaussians.log_density(rows.values, rows.holes) + log_weights
+        shares = log_sum_exp(exact)[1]
+        simulations = [part.simulate(given, shares, _PARTICLES_TO_START, rng) for part in self.model.latent_maps]
+        log_probability = np.sum([simulation.log_probability for simulation in simulations], 0)
+        labels, log_density = choose(exact, log_probability, rng.random(len(rows)))
+        values = rows.values
+        for part, simulation in zip(self.model.latent_maps, simulations, strict=True):
+            values = _holding(part, rows, values, simulation.cells[np.arange(len(rows)), labels])
+        return CompletedRows(given.gaussians.draw(values, self._holes, labels, rng).latent, labels, log_density)
+
+    def log_factors(self, parameters: Parameters, completed: CompletedRows) -> Vector:
+        """The sum of the log row factors, (n,)."""
+        total = np.zeros(len(self.rows))
+        for part in self.model.row_factors:
+            total += part.log_factor(parameters, self.rows, completed)
+        return total
+
+    def _accept(
+        self, given: Given, log_weights: Matrix, proposal: CompletedRows, previous: CompletedRows, rng: Rng
+    ) -> CompletedRows:
+        """Accept each row's joint draw by the ratio of its factors. A row that stays redraws only its cluster."""
+        n_rows = len(self.rows)
+        gain = self.log_factors(given.parameters, proposal) - self.log_factors(given.parameters, previous)
+        stay = np.flatnonzero(gain < -rng.standard_exponential(n_rows))
+        proposal.latent[stay] = previous.latent[stay]
+        if self.model.n_clusters > 1:
+            log_density = given.gaussians.log_density(proposal.latent[stay], Holes.none(len(stay)))
+            proposal.labels[stay] = choose(log_density, log_weights[stay], rng.random(n_rows)[stay])[0]
+        return proposal
+
+    def redraw(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
+        """Draw the clusters and the holes jointly, given the held cells of `previous`."""
+        log_weights = self.model.log_cluster_weights(given.parameters, self.rows)
+        values = self._with_held_cells(previous.latent)
+        completed = draw_jointly(given.gaussians, log_weights, values, self._holes, rng)
+        if self.model.row_factors:
+            completed = self._accept(given, log_weights, completed, previous, rng)
+        # Scores that came with the cells do not survive the parts' own moves.
+        return completed._replace(scores=None) if self.model.iterative else completed
+
+    def step(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
+        """Move all the unknown cells once, at fixed parameters."""
+        completed = self.redraw(given, previous, rng)
+        for part in self.model.refreshing:
+            completed = part.refresh(given, completed, rng)
+        return completed
+
+    def chain(self, parameters: Parameters, rng: Rng) -> Iterator[CompletedRows]:
+        """Successive draws at fixed parameters, after as many steps as the start needs to be forgotten."""
+        given = self.model.given(parameters, self.rows)
+        completed = self.start(given, rng)
+        for _ in range(max((part.burn_in for part in self.model.refreshing), default=0)):
+            completed = self.step(given, completed, rng)
+        while True:
+            yield completed
+            completed = self.step(given, completed, rng)

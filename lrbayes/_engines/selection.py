@@ -1,0 +1,101 @@
+"""Choosing the rank by held-out prediction, and a point estimate's number of clusters by BIC."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lrbayes._core.progress import Tick, no_tick
+from lrbayes._core.types import Indices, Rng, Vector
+from lrbayes._engines import em
+from lrbayes._engines.imputation import log_joint, stand_in_rows
+from lrbayes._engines.shards import Shards
+from lrbayes._engines.starts import explore, for_exact_em, guess
+from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._parts.joint import JointModel
+from lrbayes._parts.part import Penalty
+from lrbayes._parts.rows import Rows
+
+_FOLDS = 5
+_MOST_ROWS = 5000
+_PATIENCE = 2  # the search ends after so many steps without a gain
+
+
+class RankChoice(NamedTuple):
+    rank: int
+    scores: dict[int, float]  # each tried rank's held-out log density per row
+
+
+def with_rank(model: JointModel, rank: int) -> JointModel:
+    return model.replacing(model.covariance, replace(model.covariance, rank=rank))
+
+
+def _held_out(model: JointModel, rows: Rows, folds: Indices, tick: Tick) -> Vector:
+    """Each held-out row's log density under a MAP fit that did not see it."""
+    # Two folds of a long table hold out enough rows.
+    count = min(_FOLDS if len(rows) < 2000 else 2, len(rows))
+    scores = []
+    for fold in range(count):
+        rng = np.random.default_rng([model.rank, fold])
+        training = rows.take(folds != fold)
+        start = guess(model, training, rng)
+        penalty = Penalty(True, len(training))
+        optimum = em.maximize(model, Shards(model, training), start, penalty, em.Stopping(1e-4, 45), tick)
+        scores.append(log_sum_exp(log_joint(model, optimum.parameters, rows.take(folds == fold), rng))[0])
+    return np.concatenate(scores)
+
+
+def choose_rank(model: JointModel, rows: Rows, tick: Tick = no_tick) -> RankChoice:
+    """Climb a ladder of ranks while held-out rows are predicted better.
+
+    The folds are fixed, so the choice depends on the table and not on the seed of the fit.
+    """
+    rng = np.random.default_rng(0)
+    sample = stand_in_rows(model, rows.sample(_MOST_ROWS, rng), None)
+    folds = rng.permutation(len(sample)) % _FOLDS
+    if model.open_ended:
+        model = model.with_clusters(min(model.n_clusters, 3))
+    highest = min(model.covariance.highest_rank(), len(sample) - 2)
+    scores = {}
+    best = 1
+    rank = 1
+    misses = 0
+    while rank <= highest and misses < _PATIENCE:
+        scores[rank] = _held_out(for_exact_em(with_rank(model, rank)), sample, folds, tick)
+        gain = scores[rank] - scores[best]
+        standard_error = gain.std() * np.sqrt(len(gain))
+        # Too low a rank biases inference and too high a one does not, so half a standard error is enough.
+        if rank == 1 or gain.sum() > max(1.0, 0.5 * standard_error):
+            best = rank
+            misses = 0
+        else:
+            misses += 1
+        rank += rank // 4 if rank >= 12 else 1
+    return RankChoice(best, {rank: float(score.mean()) for rank, score in scores.items()})
+
+
+def _bic_score(model: JointModel, n_clusters: int, sample: Rows, rng: Rng, tick: Tick) -> float:
+    """The log likelihood at the mode of a model with so many clusters, less BIC's penalty for them."""
+    candidate = for_exact_em(model.with_clusters(n_clusters))
+    parameters = explore(candidate, sample, rng, 1 if n_clusters == 1 else 3, tick=tick)[0].parameters
+    log_likelihood = em.e_step(candidate, parameters, sample).log_likelihood
+    if n_clusters == 1:
+        log_likelihood += sum(part.log_likelihood_of_one_cluster(sample) for part in model.cluster_terms)
+    per_cluster = model.covariance.parameters_per_cluster()
+    per_cluster += sum(part.parameters_per_cluster() for part in model.cluster_terms)
+    return log_likelihood - 0.5 * n_clusters * per_cluster * np.log(len(sample))
+
+
+def choose_clusters(model: JointModel, rows: Rows, rng: Rng, tick: Tick = no_tick) -> int:
+    """The number of clusters, up to the model's, with the best BIC."""
+    sample = stand_in_rows(model, rows.sample(_MOST_ROWS, rng), rng)
+    best = 1
+    best_score = -np.inf
+    for n_clusters in range(1, min(model.n_clusters, len(sample)) + 1):
+        score = _bic_score(model, n_clusters, sample, rng, tick)
+        if score > best_score:
+            best = n_clusters
+            best_score = score
+        elif n_clusters >= best + _PATIENCE:
+            break
+    return best

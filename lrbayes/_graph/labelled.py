@@ -1,0 +1,42 @@
+"""The graph as the user sees it: with the table's labels, and the completed table ``x`` in the data's units."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from lrbayes._core.types import Tensor
+from lrbayes._data.codecs import Levels, Numbers
+from lrbayes._graph.build import Graph, build
+from lrbayes._models.bound import BoundModel
+from lrbayes._parts.rows import Rows
+
+
+def in_data_units(bound: BoundModel, graph: Graph) -> Tensor:
+    """The completed table (n, columns) of a latent graph. A category counts as the number that stands for it."""
+    codecs = bound.encoding.codecs
+    linear = [codec.scale for codec in codecs if isinstance(codec, Numbers) and codec.linear]
+    if len(linear) == len(codecs):
+        # One operation on the whole table compiles much faster than one for each column.
+        centre = np.array([scale.centre for scale in linear])
+        spread = np.array([scale.spread for scale in linear])
+        return centre + spread * graph.latent
+    columns = []
+    for codec in codecs:
+        span = bound.encoding.spans[codec.label]
+        column: Tensor = bound.decode(codec.label, graph.latent[:, span.start : span.stop], graph.priors, pt)
+        if isinstance(codec, Levels):
+            column = pt.constant(np.array(codec.steps))[column.astype("int64")]
+        columns.append(column)
+    return pt.stack(columns, axis=1)
+
+
+def labelled_graph(bound: BoundModel, rows: Rows, marginal: bool, index: pd.Index | None = None) -> Graph:
+    """As `build`. Unless it is `marginal`, the graph also has ``x`` (row, column)."""
+    encoding = bound.encoding
+    graph = build(bound.joint, rows, marginal, [str(label) for label in encoding.latent_labels], index)
+    if not marginal:
+        with graph.model:
+            graph.model.add_coord("column", [str(label) for label in encoding.spans])
+            pm.Deterministic("x", in_data_units(bound, graph), dims=("row", "column"))
+    return graph

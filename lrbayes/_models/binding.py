@@ -1,0 +1,80 @@
+"""Resolving a specification against a table."""
+
+from collections.abc import Mapping, Sequence
+
+from lrbayes._core.arguments import as_labels, described, require_columns
+from lrbayes._core.errors import ModelError, listing
+from lrbayes._core.types import Label
+from lrbayes._data.encoding import Encoding, fit_encoding
+from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._models import binding_mechanisms
+from lrbayes._models.bound import Block, BoundModel
+from lrbayes._models.specs import Model, Sizes
+from lrbayes._parts.intervals import IntervalColumn, Intervals
+from lrbayes._parts.joint import JointModel
+
+
+def _latent_blocks(blocks: Mapping[Label, Sequence[Label]], encoding: Encoding, data: IncompleteTable) -> list[Block]:
+    """Each named block's latent columns. Every modelled column must be in one."""
+    listed: list[Label] = []
+    found = []
+    for name, labels in blocks.items():
+        listed += labels
+        columns: list[int] = []
+        for label in labels:
+            columns += encoding.spans.get(label, ())
+        found.append(Block(name, tuple(columns)))
+    require_columns(listed, data.frame.columns, "blocks")
+    loose = [label for label in encoding.spans.keys() - set(listed) if encoding.spans[label]]
+    if loose:
+        raise ModelError(f"{listing(sorted(loose, key=str))} is in no block. Add it to one, or name it in exclude=.")
+    return found
+
+
+def _sizes(spec: Model, encoding: Encoding) -> Sizes:
+    """The sizes of the covariance. A rank of "auto" is 1 until it is chosen."""
+    n_columns = len(encoding.owners)
+    rank = 1 if spec._rank == "auto" else int(spec._rank)
+    if rank > max(n_columns, len(encoding.codecs)):
+        raise ModelError(f"rank={rank} is more than the {n_columns} modelled columns; lower it, or use rank='auto'.")
+    return Sizes(
+        n_columns=n_columns,
+        n_clusters=int(spec._n_clusters),
+        rank=rank,
+        priors=spec._priors,
+        column_variances=encoding.variances,
+    )
+
+
+def _intervals(encoding: Encoding) -> Intervals | None:
+    """The part for the latent columns that have interval cells, if any has."""
+    members = []
+    for codec in encoding.codecs:
+        for column, thresholds in zip(encoding.spans[codec.label], codec.cuts, strict=True):
+            if thresholds is not None:
+                members.append(IntervalColumn(column, thresholds))
+    return Intervals(tuple(members)) if members else None
+
+
+def bind(
+    spec: Model, data: IncompleteTable, exclude: object = (), first_levels: Mapping[Label, object] | None = None
+) -> BoundModel:
+    """Fit each column's map, and make the model's parts. `first_levels` get the first latent column of a category."""
+    if not isinstance(spec, Model):
+        raise ModelError(f"The first argument must be a model such as lb.PPCA(rank=2), not {described(spec)}.")
+    frame = data.frame
+    first_levels = binding_mechanisms.masked_levels(spec) | dict(first_levels or {})
+    encoding = fit_encoding(frame, spec.columns, as_labels(exclude, frame.columns), spec.standardize, first_levels)
+    named_blocks = spec._blocks or data.table.blocks
+    blocks = _latent_blocks(named_blocks, encoding, data) if named_blocks else []
+
+    sizes = _sizes(spec, encoding)
+    covariance = spec._covariance(sizes, dict(blocks))
+    weights = spec._cluster_weights(sizes)
+    if weights is not None and not weights.open_ended and covariance.n_clusters > len(frame):
+        raise ModelError(f"n_clusters={covariance.n_clusters} is more than the table's {len(frame)} rows; lower it.")
+    intervals = _intervals(encoding)
+    self_masks = binding_mechanisms.self_masks(spec, encoding, frame, intervals)
+    cluster_rates = binding_mechanisms.cluster_rates(spec, encoding, data, named_blocks)
+    joint = JointModel.of([self_masks, intervals, weights, cluster_rates, covariance])
+    return BoundModel(spec, encoding, joint, tuple(blocks))

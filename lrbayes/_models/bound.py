@@ -1,0 +1,55 @@
+"""A model bound to a table's columns: the link between the user's names and the arrays that the engines see."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from lrbayes._core.types import Floats, Label
+from lrbayes._data.encoding import CodedTable, Encoding
+from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._models.specs import Model
+from lrbayes._parts.intervals import Intervals
+from lrbayes._parts.joint import JointModel
+from lrbayes._parts.part import Parameters
+from lrbayes._parts.rows import Rows
+
+
+class Block(NamedTuple):
+    name: Label
+    columns: tuple[int, ...]  # latent
+
+
+class EncodedTable(NamedTuple):
+    """One table in both its forms."""
+
+    coded: CodedTable  # by column label
+    rows: Rows  # by position
+
+
+@dataclass(frozen=True)
+class BoundModel:
+    """A specification, with the maps that it fitted to a table's columns and the parts that it became."""
+
+    spec: Model
+    encoding: Encoding
+    joint: JointModel
+    blocks: tuple[Block, ...] = ()
+
+    def encode(self, data: IncompleteTable) -> EncodedTable:
+        """Put the fitted table, or new rows like it, on the latent scale."""
+        coded = self.encoding.encode(data)
+        inputs = {part.name: part.encode(coded) for part in self.joint.parts}
+        return EncodedTable(coded, Rows(coded.latent, inputs))
+
+    def thresholds(self, parameters: Parameters, label: Label) -> Floats:
+        """Those of a column's first latent column, (..., levels - 1); none unless it is a category."""
+        span = self.encoding.spans[label]
+        for part in self.joint.parts_of(Intervals):
+            return part.thresholds(parameters[part], span.start)
+        return np.empty(0)
+
+    def decode(self, label: Label, latent: Floats, parameters: Parameters, xp: ModuleType = np) -> Floats:
+        """A column's codes (...), from its own latent columns (..., width). `xp` is NumPy or PyTensor's tensors."""
+        return self.encoding.by_label[label].decode(latent, self.thresholds(parameters, label), xp)

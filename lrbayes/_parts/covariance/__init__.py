@@ -1,0 +1,1 @@
+"""Covariance families: how the parameters make each cluster's Gaussian."""

@@ -1,0 +1,191 @@
+"""Discrete, censored and spiked cells: each stands for an interval of latent values (Albert and Chib 1993)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from lrbayes._core.types import Floats, Indices, Mask, Matrix, Rng, Tensor
+from lrbayes._data.codecs import IntervalCells
+from lrbayes._data.encoding import CodedTable
+from lrbayes._kernels import intervals
+from lrbayes._parts.part import Quantity, Variables, Work
+from lrbayes._parts.roles import Given, LatentMap, Simulation
+from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._parts.symbolic.records import CellBounds
+from lrbayes._priors import CUT_SD
+
+
+@dataclass(frozen=True)
+class IntervalColumn:
+    """A latent column some of whose cells are known only to lie in an interval."""
+
+    column: int
+    thresholds: tuple[float, ...] = ()  # of a category; if there are several, they are learned from this start
+
+    @property
+    def learned(self) -> bool:
+        return len(self.thresholds) > 1
+
+
+class Thresholds(NamedTuple):
+    values: Floats  # the learned thresholds of one column after another
+
+
+@dataclass(frozen=True)
+class Intervals(LatentMap[Thresholds]):
+    """All the interval cells of a table. An ordinal column's thresholds are sorted N(0, CUT_SD^2) draws."""
+
+    members: tuple[IntervalColumn, ...]
+
+    @property
+    def name(self) -> str:
+        return "intervals"
+
+    @cached_property
+    def columns(self) -> Indices:
+        return np.array([member.column for member in self.members])
+
+    @property
+    def unscaled_columns(self) -> list[int]:
+        return [member.column for member in self.members if member.thresholds]
+
+    @cached_property
+    def _spans(self) -> Indices:
+        """Where each column's learned thresholds start and stop among all of them, (columns, 2)."""
+        counts = np.array([len(member.thresholds) if member.learned else 0 for member in self.members])
+        stops = counts.cumsum()
+        return np.column_stack([stops - counts, stops])
+
+    def thresholds(self, own: Thresholds, column: int) -> Floats:
+        """A latent column's thresholds (..., levels - 1), learned or fixed; none unless it is a category's."""
+        for member, (start, stop) in zip(self.members, self._spans.tolist(), strict=True):
+            if member.column == column:
+                return own.values[..., start:stop] if member.learned else np.array(member.thresholds)
+        return np.empty(0)
+
+    def initial(self) -> Thresholds:
+        learned = [member.thresholds for member in self.members if member.learned]
+        return Thresholds(np.concatenate([np.empty(0), *learned]))
+
+    def variable_names(self) -> list[str]:
+        return ["cuts"]
+
+    def encode(self, table: CodedTable) -> IntervalCells | None:
+        return table.intervals
+
+    def held(self, rows: Rows) -> Mask:
+        return ~np.isnan(self._cells(rows).lower)
+
+    def _cells(self, rows: Rows) -> IntervalCells:
+        return rows.inputs[self.name]
+
+    def _ends(self, own: Thresholds, rows: Rows) -> tuple[Matrix, Matrix]:
+        """The cells' lower and upper ends (n, columns) under the current thresholds."""
+        cells = self._cells(rows)
+        if not len(own.values):
+            return cells.lower, cells.upper
+        above = cells.levels + self._spans[:, 0]
+        has_lower = cells.levels > 0
+        has_upper = (cells.levels >= 0) & (above < self._spans[:, 1])
+        lower = np.where(has_lower, own.values.take(above - 1, mode="clip"), cells.lower)
+        upper = np.where(has_upper, own.values.take(above, mode="clip"), cells.upper)
+        return lower, upper
+
+    # The PyMC graph
+
+    def add_priors(self) -> Thresholds:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from lrbayes._parts.symbolic.distributions import sorted_normals
+
+        learned = [member for member in self.members if member.learned]
+        if not learned:
+            return self.initial()
+        each = [sorted_normals(f"cuts_{member.column}", np.array(member.thresholds), CUT_SD) for member in learned]
+        return Thresholds(pm.Deterministic("cuts", pt.concatenate(each)))
+
+    def graph_point(self, own: Thresholds) -> Variables:
+        return {f"cuts_{one.column}": self.thresholds(own, one.column) for one in self.members if one.learned}
+
+    def free_cells(self, rows: Rows) -> Mask:
+        free = np.zeros(rows.values.shape, bool)
+        free[:, self.columns] = self.held(rows)
+        return free
+
+    def has_jumps(self, rows: Rows) -> bool:
+        cells = self._cells(rows)
+        return bool((cells.lower > cells.upper).any())
+
+    def graph_bounds(self, priors: Thresholds, rows: Rows, free: Mask, bounds: CellBounds) -> CellBounds:
+        cells = self._cells(rows)
+        above = np.where(cells.levels >= 0, cells.levels + self._spans[:, 0], -1)
+        lower, nominal_lower = self._graph_end(priors, free, cells.lower, above - 1)
+        upper, nominal_upper = self._graph_end(priors, free, cells.upper, above)
+        return CellBounds(lower, upper, nominal_lower, nominal_upper)
+
+    def _graph_end(self, priors: Thresholds, free: Mask, ends: Matrix, slots: Indices) -> tuple[Tensor, Floats]:
+        """One end of each free cell, as a tensor and as at the start. A slot of 0 or more is a learned threshold."""
+        import pytensor.tensor as pt
+
+        nominal = np.full(free.shape, np.nan)
+        nominal[:, self.columns] = ends
+        slot = np.full(free.shape, -1)
+        slot[:, self.columns] = np.where(np.isfinite(ends), slots, -1)
+        end = pt.constant(np.nan_to_num(nominal[free], posinf=0, neginf=0))
+        if (slot >= 0).any():
+            end = pt.where(slot[free] >= 0, priors.values[slot[free].clip(0)], end)
+        return end, nominal[free]
+
+    # Updates
+
+    def guess(self, rows: Rows, rng: Rng | None) -> Matrix:
+        """Quantiles of a standard normal within each interval."""
+        cells = self._cells(rows)
+        level = 0.5 if rng is None else rng.uniform(0.2, 0.8, cells.lower.shape)
+        upper = np.where(cells.lower > cells.upper, np.inf, cells.upper)
+        below = ndtr(cells.lower)
+        probability = below + level * (ndtr(upper) - below)
+        return np.clip(ndtri(probability.clip(1e-12, 1 - 1e-12)), cells.lower, upper)
+
+    def simulate(self, given: Given, responsibilities: Matrix, particles: int, rng: Rng) -> Simulation:
+        """The GHK simulator."""
+        counts = np.where(responsibilities > 1e-5, np.ceil(particles * np.sqrt(responsibilities)), 0).astype(np.int64)
+        n_rows, n_clusters = responsibilities.shape
+        log_probability = np.full((n_rows, n_clusters), -np.inf)
+        chosen = np.zeros((n_rows, n_clusters, len(self.columns)))
+        ends = self._ends(given.parameters[self], given.rows)
+        components = (given.gaussians.mean, *given.gaussians.as_factors())
+        intervals.simulate(given.rows.values, self.columns, *ends, *components, counts, rng, log_probability, chosen)
+        return Simulation(log_probability, chosen)
+
+    def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:
+        self._move(given, completed, np.zeros_like(self._spans), rng)
+        return completed
+
+    def draw_with_rows(self, given: Given, completed: CompletedRows, rng: Rng) -> tuple[Thresholds, CompletedRows]:
+        return self._move(given, completed, self._spans, rng), completed
+
+    def _move(self, given: Given, completed: CompletedRows, moving: Indices, rng: Rng) -> Thresholds:
+        """Redraw each interval cell in place from its truncated normal, and move the thresholds in `moving`."""
+        own = given.parameters[self]
+        thresholds = own.values.copy()
+        conditionals = given.gaussians.full_conditionals(completed, self.columns, rng)
+        ends = self._ends(own, given.rows)
+        cells = (completed.latent, completed.labels, self.columns)
+        intervals.refresh(*cells, *conditionals, *ends, thresholds, moving, CUT_SD, rng)
+        return Thresholds(thresholds)
+
+    def work(self) -> Work:
+        return Work(row_ns=150 * len(self.members), held_cells=0.8 * len(self.members))
+
+    def standardised(self, draws: Thresholds, mean: Floats, sd: Floats) -> list[Quantity]:
+        """The thresholds, in standard deviations about their column's mean."""
+        quantities = []
+        for column in self.unscaled_columns:
+            thresholds = (self.thresholds(draws, column) - mean[..., [column]]) / sd[..., [column]]
+            quantities.append(Quantity("threshold", [(column,)] * thresholds.shape[-1], thresholds))
+        return quantities

@@ -1,0 +1,175 @@
+"""A model as the sum of its parts."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lrbayes._core.records import arrays_of, with_arrays
+from lrbayes._core.types import Floats, Matrix
+from lrbayes._parts.gaussians import Gaussians
+from lrbayes._parts.part import Parameters, Part, Variables
+from lrbayes._parts.roles import ClusterTerm, ClusterWeights, Covariance, Given, LatentMap, Refreshing, RowFactor
+from lrbayes._parts.rows import Rows
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """The joint distribution of a table's latent cells, of what is observed of them, and of the parameters."""
+
+    parts: tuple[Part[Any], ...]  # in the order in which a sweep updates them
+
+    @classmethod
+    def of(cls, parts: Iterable[Part[Any] | None]) -> "JointModel":
+        """The model of those parts that are present."""
+        return cls(tuple(part for part in parts if part is not None))
+
+    # The parts by role
+
+    def parts_of(self, role: Any) -> list[Any]:
+        """The parts that have a role, or are of a class."""
+        return [part for part in self.parts if isinstance(part, role)]
+
+    @cached_property
+    def covariance(self) -> Covariance[Any]:
+        (covariance,) = self.parts_of(Covariance)
+        return covariance
+
+    @cached_property
+    def cluster_weights(self) -> ClusterWeights[Any] | None:
+        return next(iter(self.parts_of(ClusterWeights)), None)
+
+    @cached_property
+    def cluster_terms(self) -> list[ClusterTerm[Any]]:
+        return self.parts_of(ClusterTerm)
+
+    @cached_property
+    def latent_maps(self) -> list[LatentMap[Any]]:
+        return self.parts_of(LatentMap)
+
+    @cached_property
+    def row_factors(self) -> list[RowFactor[Any]]:
+        return self.parts_of(RowFactor)
+
+    @cached_property
+    def refreshing(self) -> list[Refreshing[Any]]:
+        return self.parts_of(Refreshing)
+
+    # Sizes and properties
+
+    @property
+    def n_columns(self) -> int:
+        return self.covariance.n_columns
+
+    @property
+    def n_clusters(self) -> int:
+        return self.covariance.n_clusters
+
+    @property
+    def rank(self) -> int:
+        return self.covariance.rank
+
+    @property
+    def iterative(self) -> bool:
+        """Whether a row's unknown cells can only be drawn by a Markov chain."""
+        return bool(self.refreshing)
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the number of clusters is learned."""
+        return self.cluster_weights is not None and self.cluster_weights.open_ended
+
+    @cached_property
+    def unscaled_columns(self) -> list[int]:
+        """The latent columns whose location and scale mean nothing, as those of categories."""
+        columns = []
+        for part in self.latent_maps:
+            columns += part.unscaled_columns
+        return columns
+
+    # Related models
+
+    def replacing(self, old: Part[Any], new: Part[Any] | None) -> "JointModel":
+        return JointModel.of(new if part is old else part for part in self.parts)
+
+    def with_clusters(self, n_clusters: int) -> "JointModel":
+        return JointModel.of(part.with_clusters(n_clusters) for part in self.parts)
+
+    def finite(self) -> "JointModel":
+        """The same model with a fixed number of exchangeable clusters."""
+        if self.cluster_weights is None:
+            return self
+        return self.replacing(self.cluster_weights, self.cluster_weights.finite())
+
+    def without(self, role: Any) -> "JointModel":
+        return JointModel.of(part for part in self.parts if not isinstance(part, role))
+
+    def with_weights_alone(self) -> "JointModel":
+        """The same model with the weights as its only term on the clusters."""
+        others = [part.name for part in self.cluster_terms if part is not self.cluster_weights]
+        return JointModel.of(part for part in self.parts if part.name not in others)
+
+    # Parameters
+
+    def initial(self) -> Parameters:
+        return Parameters({part.name: part.initial() for part in self.parts})
+
+    def to_variables(self, parameters: Parameters) -> Variables:
+        """The parameters under their names in the graph."""
+        variables: Variables = {}
+        for part in self.parts:
+            variables.update(zip(part.variable_names(), arrays_of(parameters[part]), strict=True))
+        return variables
+
+    def from_variables(self, variables: Mapping[str, Floats], leading: tuple[int, ...] = ()) -> Parameters:
+        """The inverse of `to_variables`. An absent variable takes its initial value along the `leading` axes."""
+        records = {}
+        for part in self.parts:
+            initial = part.initial()
+            arrays = []
+            for name, usual in zip(part.variable_names(), arrays_of(initial), strict=True):
+                arrays.append(variables[name] if name in variables else np.tile(usual, (*leading, *[1] * usual.ndim)))
+            records[part.name] = with_arrays(initial, arrays)
+        return Parameters(records)
+
+    def adopt(self, other: "JointModel", parameters: Parameters) -> Parameters:
+        """Parameters for this model, from those of a simpler one with the same columns and no more clusters."""
+        variables = self.to_variables(self.initial())
+        for name, found in other.to_variables(parameters).items():
+            if name not in variables:
+                continue
+            if np.shape(found) == variables[name].shape:
+                variables[name] = found
+            else:
+                variables[name][: other.n_clusters] = found
+        adopted = self.from_variables(variables)
+        if self.cluster_weights is None or other.n_clusters == self.n_clusters:
+            return adopted
+        weights = np.full(self.n_clusters, 1e-300)
+        weights[: other.n_clusters] = other.weights(parameters)
+        own = self.cluster_weights.with_weights(adopted[self.cluster_weights], weights)
+        return adopted.updated(self.cluster_weights, own)
+
+    # The distribution of a row
+
+    def components(self, parameters: Parameters) -> Gaussians:
+        """The clusters' Gaussians. The parameters may have leading axes of draws."""
+        return self.covariance.components(parameters[self.covariance])
+
+    def weights(self, parameters: Parameters) -> Floats:
+        """The clusters' probabilities (..., k); (1,) without clusters."""
+        if self.cluster_weights is None:
+            return np.ones(1)
+        return self.cluster_weights.weights(parameters[self.cluster_weights])
+
+    def given(self, parameters: Parameters, rows: Rows) -> Given:
+        return Given(parameters, self.components(parameters), rows)
+
+    def log_cluster_weights(self, parameters: Parameters, rows: Rows) -> Matrix:
+        """What each cluster adds to a row's log density besides its cells', (n, k)."""
+        total = np.zeros((len(rows), self.n_clusters))
+        for part in self.cluster_terms:
+            total += part.log_cluster_weights(parameters[part], rows)
+        return total

@@ -1,0 +1,290 @@
+"""The roles that a part can have in the model of a row. The engines and the graph builder know only these."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from lrbayes._core.types import Floats, Indices, Mask, Matrices, Matrix, Rng, Tensor, Vector
+from lrbayes._parts.gaussians import Gaussians
+from lrbayes._parts.part import P, Parameters, Part, Penalty, Quantity
+from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._parts.statistics import CrossProducts, Statistics
+from lrbayes._parts.symbolic.records import CellBounds, LatentScores, SymbolicGaussians
+from lrbayes._priors import VARIANCE_FLOOR, Priors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariance(Part[P]):
+    """Gives each cluster its mean and covariance. A model has exactly one such part.
+
+    Its `draw` must not read the clusters' own old parameters, since their labels may have moved.
+    """
+
+    n_columns: int
+    n_clusters: int = 1
+    rank: int = 0
+    priors: Priors = field(default_factory=Priors)
+    column_variances: tuple[float, ...] | None = None  # if the columns are not standardised one by one
+
+    @property
+    def name(self) -> str:
+        return "covariance"
+
+    @cached_property
+    def variance_floor(self) -> Vector:
+        """Added to each column's residual variance, so that exactly related columns stay computable; (p,)."""
+        if self.column_variances is None:
+            return np.full(self.n_columns, VARIANCE_FLOOR)
+        return VARIANCE_FLOOR * np.array(self.column_variances)
+
+    @property
+    def dense(self) -> bool:
+        """Whether the components are p x p matrices, whose update needs all the products of two columns."""
+        return True
+
+    @abstractmethod
+    def components(self, own: P) -> Gaussians:
+        """The clusters' Gaussians. The parameters may have leading axes of draws."""
+
+    @abstractmethod
+    def graph_components(self, priors: Any) -> SymbolicGaussians:
+        """The same in the PyMC graph, from what `add_priors` returned."""
+
+    def add_scores(self, priors: Any, weights: Tensor, n_rows: int) -> LatentScores | None:
+        """Add the rows' scores to a latent graph, if the family has any that all rows share."""
+        return None
+
+    def draw_scores(self, own: P, completed: CompletedRows, rng: Rng) -> Matrix:
+        """The scores (n, q) on which `draw` regresses the rows; (n, 0) if it needs none."""
+        return np.empty((len(completed.latent), 0))
+
+    def expected_products(self, own: P, products: CrossProducts) -> CrossProducts:
+        """Turn the E step's cross products under `components` into those that `maximize` takes."""
+        return products
+
+    def log_evidence(self, own: P, products: CrossProducts) -> float:
+        """The log density of the rows given their labels, up to terms that no relabelling changes.
+
+        Integrated out are the parameters that `draw` updates first. Only mixtures need it.
+        """
+        raise NotImplementedError
+
+    def cluster_space(self, latent: Matrix, scores: Matrix) -> Matrix:
+        """The points (n, any) in which clusters show, from which splits are proposed."""
+        return latent
+
+    def with_clusters(self, n_clusters: int) -> Self:
+        return replace(self, n_clusters=n_clusters)
+
+    def rows_needed(self) -> int:
+        """How many distinct rows a cluster needs for the likelihood to have a maximum."""
+        return self.n_columns + 2
+
+    def has_maximum(self, n_rows: float) -> bool:
+        """Whether so many distinct rows keep every covariance of a maximum-likelihood fit regular."""
+        return n_rows / self.n_clusters >= self.rows_needed()
+
+    def has_collapsed(self, own: P, cluster_sizes: Vector) -> bool:
+        """Whether a maximum-likelihood fit has run into a spike of the likelihood."""
+        return False
+
+    def has_objective(self, penalty: Penalty) -> bool:
+        """Whether `maximize` climbs the stated objective, so that EM may be accelerated."""
+        return True
+
+    def highest_rank(self) -> int:
+        """The highest rank that is worth trying."""
+        return self.n_columns - 1
+
+    def parameters_per_cluster(self) -> float:
+        """What each further cluster costs in BIC, its weight apart."""
+        return self.n_columns * (self.n_columns + 3) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedFactors(Covariance[P]):
+    """A covariance whose loadings all rows share, so that scores mean the same in each."""
+
+    @abstractmethod
+    def loadings(self, own: P) -> Floats:
+        """The loadings (..., p, q), in whatever rotation the draw has."""
+
+    @abstractmethod
+    def scores(self, own: P, latent: Matrix, memberships: Floats | Indices, normals: Matrix) -> Matrix:
+        """The scores (n, q) of complete rows, given labels (n,) or cluster probabilities (n, k).
+
+        They are the conditional mean plus a conditional root times `normals` (n, q).
+        """
+
+    def mean_score(self, own: P, weights: Vector) -> Vector:
+        """The scores' mean over the clusters, (q,)."""
+        return np.zeros(self.rank)
+
+
+class ClusterTerm(Part[P]):
+    """Adds to the log probability of a row's cluster. Its statistics have a leading axis of clusters."""
+
+    @abstractmethod
+    def log_cluster_weights(self, own: P, rows: Rows) -> Matrix:
+        """What each cluster adds to each row's log density, (n, k)."""
+
+    @abstractmethod
+    def graph_cluster_weights(self, priors: Any, rows: Rows) -> Tensor:
+        """The same in the PyMC graph."""
+
+    @abstractmethod
+    def log_evidence(self, own: P, statistics: Statistics) -> float:
+        """Those terms summed over labelled rows, with the parameters that `draw` updates first integrated out."""
+
+    def expected_statistics(self, rows: Rows, responsibilities: Matrix) -> Any:
+        """As `statistics`, when each row belongs to the clusters by weights (k, n)."""
+        return None
+
+    def parameters_per_cluster(self) -> float:
+        """What each further cluster costs in BIC."""
+        return 1.0
+
+    def log_likelihood_of_one_cluster(self, rows: Rows) -> float:
+        """The maximum of this part's term where there is one cluster, and `with_clusters` leaves it out."""
+        return 0.0
+
+
+class ClusterWeights(ClusterTerm[P]):
+    """The clusters' prior probabilities. A model with clusters has exactly one such part."""
+
+    open_ended = False  # whether the number of clusters is learned, and k only a truncation
+
+    @property
+    def name(self) -> str:
+        return "weights"
+
+    @abstractmethod
+    def weights(self, own: P) -> Floats:
+        """The probabilities (..., k)."""
+
+    @abstractmethod
+    def with_weights(self, own: P, weights: Vector) -> P:
+        """The parameters with other probabilities (k,)."""
+
+    def draw_order(self, own: P, cluster_sizes: Vector, rng: Rng) -> Indices:
+        """A Metropolis move on the order of the labels, (k,). Exchangeable weights need none."""
+        return np.arange(len(cluster_sizes))
+
+    def finite(self) -> "ClusterWeights[Any]":
+        """Exchangeable weights for the same number of clusters."""
+        return self
+
+
+class Given(NamedTuple):
+    """All on which a draw of some rows' unknown cells is conditioned."""
+
+    parameters: Parameters
+    gaussians: Gaussians
+    rows: Rows
+
+
+class Completion(NamedTuple):
+    """Some rows, completed under one posterior draw."""
+
+    given: Given
+    weights: Floats  # (k,) the clusters' probabilities
+    completed: CompletedRows
+
+
+class Refreshing(Part[P]):
+    """A part under which a row's unknown cells have no exact draw, and which adds Markov moves of its own."""
+
+    burn_in = 4  # steps after which rows at fixed parameters have forgotten their start
+
+    @abstractmethod
+    def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:
+        """Move some unknown cells, leaving their posterior invariant. The arrays of `completed` may be overwritten."""
+
+    def draw_with_rows(self, given: Given, completed: CompletedRows, rng: Rng) -> tuple[P, CompletedRows]:
+        """As `refresh`, within the sampler: also draw those parameters that must move together with cells."""
+        return given.parameters[self], self.refresh(given, completed, rng)
+
+    @abstractmethod
+    def free_cells(self, rows: Rows) -> Mask:
+        """The latent cells (n, p) that the graph cannot integrate out because of this part."""
+
+    def has_jumps(self, rows: Rows) -> bool:
+        """Whether this part puts steps in the density of the free cells, which NUTS cannot cross."""
+        return False
+
+
+class Simulation(NamedTuple):
+    """An importance sample of held cells, under each cluster."""
+
+    log_probability: Matrix  # (n, k) of what is observed of them, given the exact cells; its exponential is unbiased
+    cells: Matrices  # (n, k, columns) one draw
+
+
+class LatentMap(Refreshing[P]):
+    """Ties observed values to latent cells that they do not fix.
+
+    The joint draw of a row's holes holds such cells where they are, and `refresh` moves them.
+    """
+
+    @property
+    @abstractmethod
+    def columns(self) -> Indices:
+        """The latent columns that may have such cells."""
+
+    @property
+    def unscaled_columns(self) -> list[int]:
+        """Those of them whose location and scale mean nothing."""
+        return []
+
+    @abstractmethod
+    def held(self, rows: Rows) -> Mask:
+        """Which cells of `columns` are such cells, (n, columns)."""
+
+    @abstractmethod
+    def guess(self, rows: Rows, rng: Rng | None) -> Matrix:
+        """Plausible values (n, columns) for them that need no parameters; without `rng`, central ones."""
+
+    @abstractmethod
+    def simulate(self, given: Given, responsibilities: Matrix, particles: int, rng: Rng) -> Simulation:
+        """Draw them given the exact cells. The clusters' probabilities (n, k) decide where the effort goes."""
+
+    @abstractmethod
+    def graph_bounds(self, priors: Any, rows: Rows, free: Mask, bounds: CellBounds) -> CellBounds:
+        """The bounds of the graph's `free` cells (n, p), with those of this part's cells put in."""
+
+    def standardised(self, draws: P, mean: Floats, sd: Floats) -> list[Quantity]:
+        """Monitored quantities that need the latent means and standard deviations (chain, draw, p)."""
+        return []
+
+
+class RowFactor(Refreshing[P]):
+    """Multiplies a row's density by a function of its cells.
+
+    The joint draw of the row's cluster and holes is then a Metropolis proposal, accepted by the factors alone.
+    """
+
+    burn_in = 25
+
+    @abstractmethod
+    def log_factor(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Vector:
+        """The log of each completed row's factor, (n,). Terms that no unknown cell enters may be left out."""
+
+    def log_fixed_factor(self, parameters: Parameters, rows: Rows) -> Vector:
+        """The terms that `log_factor` leaves out, (n,)."""
+        return np.zeros(len(rows))
+
+    @abstractmethod
+    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor) -> None:
+        """Add the factor to the PyMC graph, given every part's tensors and the latent table (n, p)."""
+
+    def drifting(self, own: P) -> Vector:
+        """Parameters that must settle before stochastic EM stops, scaled to have the errors of a mean."""
+        return np.empty(0)
+
+    def misfits(self, draws: P, rows: Rows, completions: Iterable[Completion]) -> list[str]:
+        """As `doubts`, for those that show only in completed rows. These are drawn only if they are iterated."""
+        return []

@@ -1,0 +1,124 @@
+"""Imputing and analysing at each value of a grid, all with the same random numbers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lrbayes._core.parallel import run_all
+from lrbayes._core.progress import Progress, Tick
+from lrbayes._core.types import Label, Mask
+from lrbayes._data.codecs import Codec, Levels
+from lrbayes._data.encoding import Encoding
+from lrbayes._engines.job import Options
+from lrbayes._fitting.methods import as_one_task, planned_sweeps
+from lrbayes._fitting.preparing import PreparedModel
+from lrbayes._fitting.running import run
+from lrbayes._models.binding_mechanisms import with_fixed_slopes
+from lrbayes._parts.mechanisms.masked_column import masked_values
+from lrbayes._pooling import Pooled
+from lrbayes._posterior.cells import Shift
+from lrbayes._posterior.diagnostics import too_few_draws
+from lrbayes._posterior.tables import draw_tables
+from lrbayes._sensitivity.departures import DoubtedCells, Grid
+from lrbayes._tables import CompletedTables
+
+
+class GridTables(NamedTuple):
+    by_value: dict[float, CompletedTables]  # at zero too, whether or not the grid has it
+    doubts: list[str]
+
+
+def _with_zero(grid: Grid) -> list[float]:
+    """The grid's values, after zero."""
+    return [0.0, *(value for value in grid.values if value)]
+
+
+def _refit(
+    prepared: PreparedModel,
+    slopes: Mapping[Label, float],
+    seed: int,
+    options: Options,
+    m: int,
+    tick: Tick | None = None,
+) -> tuple[CompletedTables, float]:
+    """The tables at some fixed slopes, and their fit's least ESS."""
+    bound, starts = with_fixed_slopes(prepared.bound, options.starts or [], slopes)
+    refit = run(replace(prepared, bound=bound), "gibbs", seed, Progress(False, tick), replace(options, starts=starts))
+    return draw_tables(refit.record.posterior, prepared.data, m, seed), refit.record.diagnostics.min_ess
+
+
+def by_selection(
+    prepared: PreparedModel, grid: Grid, doubted: DoubtedCells, m: int, seed: int, progress: Progress, options: Options
+) -> GridTables:
+    """Refit at each slope, from the end of a run at zero."""
+    values = _with_zero(grid)
+    short = as_one_task(options, chains=2, draws=max(150, 5 * m), tune=150)
+    burn_in = replace(short, cores=options.cores, draws=1, thin=1)
+    ends = run(prepared, "gibbs", seed, progress, burn_in).record.posterior
+    short = replace(short, starts=[ends.at(chain) for chain in range(ends.size)])
+
+    progress.stage("Refitting along the grid", len(values) * planned_sweeps(short))
+    tasks = [(prepared, doubted.at(value), seed + 1, short, m) for value in values]
+    threads = options.cores if prepared.sweep_cost.parallel else 1
+    tables, least_ess = zip(*run_all(_refit, tasks, threads, options.executor, progress), strict=True)
+    # Chains that are too short to have an ESS count as having none.
+    sizes = np.nan_to_num(least_ess)
+    doubts = too_few_draws(sizes.min(), m, f"The fit at slope {values[sizes.argmin()]:g}")
+    return GridTables(dict(zip(values, tables, strict=True)), doubts)
+
+
+def by_pattern_mixture(
+    prepared: PreparedModel, grid: Grid, doubted: DoubtedCells, m: int, seed: int, progress: Progress, options: Options
+) -> GridTables:
+    """Fit once, and shift the imputations by each delta."""
+    record, doubts = run(prepared, "gibbs", seed, progress, options)
+    by_value = {}
+    for value in _with_zero(grid):
+        shifts = {label: Shift(delta, doubted.rows) for label, delta in doubted.at(value).items()}
+        by_value[value] = draw_tables(record.posterior, prepared.data, m, seed, shifts)
+    return GridTables(by_value, doubts + too_few_draws(record.diagnostics.min_ess, m))
+
+
+def _imputed_mean(tables: CompletedTables, codec: Codec, rows: Mask) -> float:
+    """The mean of a column's imputations in some rows, over all the tables."""
+    inside = rows[tables.rows[codec.label]]
+    values = np.concatenate([cells[codec.label][inside] for cells in tables.cells])
+    if isinstance(codec, Levels):
+        values = masked_values(codec, codec.codes(pd.Series(values)))
+    return float(np.mean(values))
+
+
+def results_table(
+    encoding: Encoding, grid: Grid, doubted: DoubtedCells, tables: GridTables, pooled: Sequence[Pooled]
+) -> pd.DataFrame:
+    """The pooled tables of the grid's values stacked, with how far the imputations have moved at each."""
+    stacked = []
+    for value, result in zip(grid.values, pooled, strict=True):
+        table = result.table.reset_index()
+        table.insert(1, grid.parameter, value)
+        if grid.parameter == "slope":
+            table["odds_ratio"] = np.exp(value)
+        for label in doubted.labels:
+            codec = encoding.by_label[label]
+            at_zero = _imputed_mean(tables.by_value[0.0], codec, doubted.rows)
+            name = "shift" if len(doubted.labels) == 1 else f"shift[{label}]"
+            table[name] = _imputed_mean(tables.by_value[value], codec, doubted.rows) - at_zero
+        stacked.append(table)
+    return pd.concat(stacked, ignore_index=True)
+
+
+def tipping_point(curve: pd.DataFrame, parameter: str, edges: Sequence[str], null: float) -> float | None:
+    """Where, nearest to zero, one of the columns `edges` of a term's curve crosses `null`, by linear interpolation."""
+    grid = curve[parameter].to_numpy()
+    crossings = []
+    for name in edges:
+        gap = curve[name].to_numpy() - null
+        at = np.flatnonzero((gap[1:] > 0) != (gap[:-1] > 0))
+        crossings += list(grid[at] + np.diff(grid)[at] * gap[at] / (gap[at] - gap[at + 1]))
+    if not crossings:
+        return None
+    origin = grid[np.abs(grid).argmin()]
+    return float(min(crossings, key=lambda value: abs(value - origin)))

@@ -1,0 +1,99 @@
+"""What a file holds, turned into a manifest with groups of variables, and back."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+from lrbayes._core.types import Floats
+from lrbayes._data.containers import BlocksTable, Table, as_table
+from lrbayes._data.dtypes import dtypes_for_declared_levels
+from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._engines.draws import Draws, Trace
+from lrbayes._posterior.posterior import Posterior
+from lrbayes._posterior.record import FitRecord
+from lrbayes._storage.schema import TRACE, Manifest, SavedFit
+
+Groups: TypeAlias = Mapping[str, Mapping[str, Floats]]
+"""Variables (chain, draw, ...), by the name of their group and their own."""
+
+KINDS = ("fit",)
+
+
+class Contents(NamedTuple):
+    kind: str  # one of `KINDS`: what `lb.load` returns
+    fits: Sequence[FitRecord]
+
+
+def _native(table: Table) -> object:
+    """The table in the container that it came in."""
+    if isinstance(table, BlocksTable):
+        return {name: _native(part) for name, part in table.parts.items()}
+    return table.restore(table.frame, [])
+
+
+def _saved_fit(record: FitRecord, number: int, table: int) -> SavedFit:
+    """The entry of a file's fit. The groups of all but the first carry its number."""
+    suffix = f"_{number}" if number else ""
+    return SavedFit(
+        model=record.posterior.bound,
+        seed=record.posterior.seed,
+        method=record.method,
+        diagnostics=record.diagnostics,
+        n_rows=record.n_rows,
+        tune=record.tune,
+        thin=record.thin,
+        n_partitions=record.n_partitions,
+        table=table,
+        not_applicable=dict(record.data.not_applicable),
+        subgroups=dict(record.data.subgroups),
+        draws=f"draws{suffix}",
+        trace=f"trace{suffix}",
+    )
+
+
+def take_apart(records: Sequence[FitRecord]) -> tuple[Manifest, Groups]:
+    """The manifest and the variables of some fits. A table that several share is kept once."""
+    tables = list(dict.fromkeys(record.data.table for record in records))
+    fits = []
+    groups = {}
+    for number, record in enumerate(records):
+        fit = _saved_fit(record, number, tables.index(record.data.table))
+        trace = record.posterior.draws.trace
+        traced = {name: getattr(trace, field) for name, field in TRACE.items()}
+        groups[fit.draws] = record.posterior.variables()
+        groups[fit.trace] = {name: values for name, values in traced.items() if values is not None}
+        fits.append(fit)
+    return Manifest([_native(table) for table in tables], fits), groups
+
+
+def _draws(fit: SavedFit, groups: Groups) -> Draws:
+    """A fit's draws. Only a parameter of no size may be absent."""
+    joint = fit.model.joint
+    variables = groups[fit.draws]
+    needed = [name for name, usual in joint.to_variables(joint.initial()).items() if usual.size]
+    lost = [name for name in needed if name not in variables]
+    if lost:
+        raise ValueError(f"the draws of {lost[0]} are missing")
+    parameters = joint.from_variables(variables, leading=variables[needed[0]].shape[:2])
+    traced = groups[fit.trace]
+    return Draws(parameters, Trace(**{field: traced[name] for name, field in TRACE.items() if name in traced}))
+
+
+def put_together(manifest: Manifest, groups: Groups) -> list[FitRecord]:
+    """The inverse of `take_apart`."""
+    tables = [as_table(table) for table in manifest.tables]
+    records = []
+    for fit in manifest.fits:
+        table = tables[fit.table]
+        table.wider = dtypes_for_declared_levels(fit.model.encoding, table.frame)
+        record = FitRecord(
+            posterior=Posterior(fit.model, _draws(fit, groups), fit.seed),
+            data=IncompleteTable(table, fit.not_applicable, fit.subgroups),
+            method=fit.method,
+            diagnostics=fit.diagnostics,
+            n_rows=fit.n_rows,
+            tune=fit.tune,
+            thin=fit.thin,
+            n_partitions=fit.n_partitions,
+        )
+        records.append(record)
+    return records

@@ -1,1 +1,0 @@
-"""Analyses of completed tables. Internal: use the names that `lrbayes` exports."""

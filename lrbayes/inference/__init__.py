@@ -1,1 +1,0 @@
-"""Engines, which see arrays only. Internal: use `lrbayes.fit`."""

@@ -1,1 +1,0 @@
-"""Specifications, priors and PyMC graphs. Internal: use the names that `lrbayes` exports."""

@@ -1,1 +1,0 @@
-"""What is made from the draws. Internal: use the names that `lrbayes` exports."""
