@@ -7,12 +7,23 @@ from lrbayes._core.errors import check_number
 
 # A noise variance is inverse gamma, worth this many rows, about a centre that is itself learned.
 DIAGONAL_STRENGTH = 4.0
-# A covariance matrix's prior is worth 2 + LogNormal(mu, sigma) rows.
-STRENGTH_LEAST, STRENGTH_MU, STRENGTH_SIGMA = 2.0, math.log(5.0), 1.5
+
+# The inverse-Wishart prior of a covariance matrix is worth STRENGTH_LEAST + LogNormal(mu, sigma) rows.
+STRENGTH_LEAST = 2.0
+STRENGTH_MU = math.log(5.0)
+STRENGTH_SIGMA = 1.5
+
 # The pull of cluster means towards their common centre, in rows, is Gamma(shape, rate).
-PULL_SHAPE, PULL_RATE = 2.0, 4.0
-# Standard deviations of the normal priors on a self-masking model's coefficients, and on ordinal thresholds.
-MASK_SLOPE_SD, MASK_COEFFICIENT_SD, CUT_SD = 2.0, 3.0, 1.5
+PULL_SHAPE = 2.0
+PULL_RATE = 4.0
+
+# Standard deviations of the normal priors on a self-masking model's slope, and on its other coefficients.
+MASK_SLOPE_SD = 2.0
+MASK_COEFFICIENT_SD = 3.0
+
+# The standard deviation of the normal prior on each threshold of an ordinal column.
+CUT_SD = 1.5
+
 # Added to each variance, relative to its column's, so that exactly related columns stay computable.
 VARIANCE_FLOOR = 1e-8
 
@@ -51,5 +62,9 @@ class Priors:
             check_number(field.name, getattr(self, field.name), above=0)
 
     def __repr__(self) -> str:
-        changed = (field.name for field in fields(self) if getattr(self, field.name) != field.default)
-        return f"Priors({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+        changed = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value != field.default:
+                changed.append(f"{field.name}={value!r}")
+        return f"Priors({', '.join(changed)})"

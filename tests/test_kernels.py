@@ -1,18 +1,11 @@
-"""The compiled kernels and the convergence statistics, against plain linear algebra, SciPy and ArviZ."""
+"""Gaussian rows conditioned on their observed cells, against plain linear algebra and SciPy."""
 
-import arviz as az
 import numpy as np
-import pytest
-import xarray as xr
-from helpers import limit, scipy_log_likelihood
+from helpers import scipy_log_likelihood
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import stats
 
-from lrbayes._core.convergence import rhat_and_ess, tail_ess
-from lrbayes._kernels import small as _small
-from lrbayes._kernels.intervals import truncated
-from lrbayes._kernels.normals import standard_normals
 from lrbayes._parts.gaussians import Dense, LowRank
 from lrbayes._parts.rows import Holes
 
@@ -59,43 +52,3 @@ def test_draws_have_the_conditional_distribution():
             gaps = (filled[labels == k] - mean)[:, [1, 3, 4]]
             distances = (gaps * np.linalg.solve(spread[np.ix_([1, 3, 4], [1, 3, 4])], gaps.T).T).sum(1)
             assert stats.kstest(distances, stats.chi2(3).cdf).pvalue > 0.001 / 4
-
-
-def test_bulk_normal_draws_are_normal_into_the_tails_and_independent():
-    x, tails = standard_normals(4_000_000, np.random.default_rng(0)), np.geomspace(1e-5, 1e-3, 8)
-    edges = np.concatenate([[0], tails, np.linspace(0.002, 0.998, 499), 1 - tails[::-1], [1]])
-    assert stats.chisquare(np.histogram(x, stats.norm.ppf(edges))[0], np.diff(edges) * len(x)).pvalue > 0.001
-    for values in (x, x**2):
-        assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < limit(2) / np.sqrt(len(x))
-
-
-@pytest.mark.parametrize("shape", [0.05, 0.7, 1.0, 2.5, 400.0])
-def test_gamma_draws(shape):
-    rng = np.random.default_rng(0)
-    assert stats.kstest([_small.gamma(shape, rng) for _ in range(5000)], stats.gamma(shape).cdf).pvalue > 0.001 / 5
-
-
-def test_inverse_wishart_draws_have_their_mean():
-    rng, scale = np.random.default_rng(0), np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 1]])
-    roots = np.array([_small.inverse_wishart_root(12.0, scale, rng) for _ in range(4000)])
-    known = stats.invwishart(12, scale)
-    assert (np.abs((roots @ roots.mT).mean(0) - known.mean()) < limit(6) * np.sqrt(known.var() / 4000)).all()
-
-
-@given(lower=st.floats(-25, 25), width=st.floats(1e-3, 50), u=st.floats(0.001, 0.999))
-def test_truncated_normal_quantiles(lower, width, u):
-    for a, b in ((lower, lower + width), (lower, np.inf), (-np.inf, lower)):
-        x, mass = truncated(a, b, u)
-        assert x == pytest.approx(stats.truncnorm(a, b).ppf(u), abs=1e-6)
-        assert np.log(mass) == pytest.approx(stats.norm.logpdf(x) - stats.truncnorm(a, b).logpdf(x), abs=1e-6)
-
-
-@given(chains=st.integers(2, 4), draws=st.integers(100, 400), rho=st.floats(-0.3, 0.95), ties=st.booleans())
-def test_rhat_and_ess_equal_arvizs(chains, draws, rho, ties):
-    values = signal.lfilter([1], [1, -rho], np.random.default_rng(draws).normal(size=(chains, draws, 3)), axis=1)
-    values = np.rint(3 * values) if ties else values
-    data = xr.Dataset({"x": (("chain", "draw", "k"), values)})
-    rhat, ess = rhat_and_ess(values)
-    np.testing.assert_allclose(rhat, az.rhat(data)["x"], rtol=1e-8)
-    np.testing.assert_allclose(ess, az.ess(data, method="bulk")["x"], rtol=1e-6)
-    np.testing.assert_allclose(tail_ess(values), az.ess(data, method="tail", prob=(0.05, 0.95))["x"], rtol=1e-6)

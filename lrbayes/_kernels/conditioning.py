@@ -1,184 +1,361 @@
 """Condition Gaussian rows on their observed cells.
 
-Each row needs one small Cholesky factorisation. A tile of rows is factorised together, with the row
-("lane") as the innermost axis, so that the loops run across SIMD lanes.
+Each row needs one small Cholesky factorisation. The rows of a tile are factorised together, one in each SIMD lane.
 
-For each line (start, stop, first, last) of `spans`, both kernels treat ``rows[start:stop]`` under each component
-k from first up to last, and write the observed cells' log density to ``logp[:, k]``.
-Outputs that the task does not need may be empty.
+Both kernels take `values` (n, p) with NaN in the holes, and `spans` (lines, 4). For each line (start, stop, first,
+last), they treat ``rows[start:stop]`` under each cluster from first up to last, and write the log density of the
+observed cells to `logp` (n, k). What else they write depends on the task. Arrays that it does not need may be empty.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Array
-from lrbayes._kernels.jit import kernel
-from lrbayes._kernels.lanes import VECTOR, back_substitute, eliminate, invert, workspace
+from lrbayes._core.types import Indices, Matrices, Matrix, Vector
+from lrbayes._kernels.jit import helper, kernel, loop
+from lrbayes._kernels.lanes import VECTOR, Systems, back_substitute, eliminate, empty_systems, invert
+from lrbayes._kernels.matrices import put
+from lrbayes._kernels.tiles import Tile, empty_tile, load_rows, write_log_density
 
-DENSITY, DRAW, MOMENTS, SCATTER = 0, 1, 2, 3
+# The tasks.
+DENSITY = 0  # the log density alone
+DRAW = 1  # a draw of what is missing, made from the standard normal draws in `normals`
+MOMENTS = 2  # each row's conditional mean and variance
+SCATTER = 3  # each row's conditional mean, and a weighted sum of the conditional covariances
+
 _LANES = 64
+# Beyond these sizes, only a narrower tile stays in the processor's cache.
+_MOST_HOLES_IN_A_FULL_TILE = 32
+_MOST_COLUMNS_IN_A_FULL_TILE = 400
+
 _LOG_2PI = math.log(2 * math.pi)
 
 
-@kernel
-def _load(values: Array, rows: Array, cells: Array, seen: Array, holes: Array, count: Array) -> int:
-    """Transpose rows into a tile, and list each one's holes, padded with p. Return the most holes in a row."""
-    p, most = values.shape[1], 0
-    for r in range(len(rows)):
-        row, c = values[rows[r]], 0
-        for j in range(p):
-            cells[j, r] = row[j]
-            holes[c, r] = j
-            c += row[j] != row[j]
-        count[r], most = c, max(most, c)
+# Through the precision matrix
+
+
+@loop
+def _centre(tile: Tile, mean: Vector, n_lanes: int) -> None:
+    """Set the residuals r to the cells less `mean` (p,), with zero in the holes."""
+    for j in range(len(mean)):
+        centre = mean[j]
+        for lane in range(n_lanes):
+            tile.residuals[j, lane] = (tile.cells[j, lane] - centre) * tile.observed[j, lane]
+
+
+@loop
+def _start_dense_deviance(tile: Tile, gradient: Matrix, log_det: float, n_lanes: int) -> None:
+    """Set the deviance to |o| log(2 pi) + log|S| + r'Pr, given `gradient` = Pr (p + 1, lanes)."""
+    p = len(tile.residuals)
+    for lane in range(n_lanes):
+        tile.deviance[lane] = log_det + (p - tile.n_holes[lane]) * _LOG_2PI
     for j in range(p):
-        for r in range(len(rows)):
-            seen[j, r] = 1.0 if cells[j, r] == cells[j, r] else 0.0
-            cells[j, r] = cells[j, r] if cells[j, r] == cells[j, r] else 0.0
-    for i in range(most):
-        for r in range(len(rows)):
-            holes[i, r] = holes[i, r] if i < count[r] else p
-    return most
+        for lane in range(n_lanes):
+            tile.deviance[lane] += tile.residuals[j, lane] * gradient[j, lane]
+
+
+@loop
+def _gather_holes(systems: Systems, tile: Tile, precision: Matrix, gradient: Matrix, m: int, n_lanes: int) -> None:
+    """Set A = P[h, h] and b = -(Pr)[h] for each row's holes h.
+
+    `precision` (p + 1, p + 1) and `gradient` (p + 1, lanes) end in zeros, which a padded hole gathers. So a row with
+    fewer than m holes gets the equation 1 x = 0 for each that it lacks.
+    """
+    holes = tile.holes
+    padding = len(precision) - 1
+    for i in range(m):
+        for j in range(i):
+            for lane in range(n_lanes):
+                systems.matrices[i, j, lane] = precision[holes[i, lane], holes[j, lane]]
+        for lane in range(n_lanes):
+            hole = holes[i, lane]
+            systems.matrices[i, i, lane] = precision[hole, hole] + (hole == padding)
+            systems.vectors[i, lane] = -gradient[hole, lane]
+
+
+@loop
+def _perturb_holes(systems: Systems, tile: Tile, n_lanes: int, normals: Vector) -> int:
+    """Add a standard normal draw to L^-1 b for each hole, row by row. Return how many were used."""
+    used = 0
+    for lane in range(n_lanes):
+        for i in range(tile.n_holes[lane]):
+            systems.vectors[i, lane] += normals[used]
+            used += 1
+    return used
+
+
+@loop
+def _write_holes(systems: Systems, tile: Tile, rows: Indices, mean: Vector, filled: Matrix) -> None:
+    """Write mean[h] + x to the holes of `filled` (n, p), for each row's solution x."""
+    for lane in range(len(rows)):
+        for i in range(tile.n_holes[lane]):
+            hole = tile.holes[i, lane]
+            filled[rows[lane], hole] = mean[hole] + systems.vectors[i, lane]
+
+
+@loop
+def _write_variances(systems: Systems, tile: Tile, rows: Indices, variances: Matrix) -> None:
+    """Write the diagonal of each row's A^-1 to its holes in `variances` (n, p)."""
+    for lane in range(len(rows)):
+        for i in range(tile.n_holes[lane]):
+            variances[rows[lane], tile.holes[i, lane]] = systems.matrices[i, i, lane]
+
+
+@loop
+def _add_covariances(systems: Systems, tile: Tile, rows: Indices, weights: Vector, total: Matrix) -> None:
+    """Add each row's weight times its A^-1 to the lower triangle of total[h, h], where `total` is (p, p)."""
+    for lane in range(len(rows)):
+        weight = weights[rows[lane]]
+        for i in range(tile.n_holes[lane]):
+            line = total[tile.holes[i, lane]]
+            for j in range(i + 1):
+                line[tile.holes[j, lane]] += weight * systems.matrices[i, j, lane]
 
 
 @kernel
 def condition_dense(
-    values: Array, rows: Array, spans: Array, most: int, mean: Array, precision: Array, log_det: Array,
-    task: int, normals: Array, weights: Array, logp: Array, filled: Array, spread: Array,
-) -> None:  # fmt: skip
-    """Condition through the precision matrix, factorising only each row's missing block.
+    values: Matrix,
+    rows: Indices,
+    spans: Indices,
+    most: int,
+    mean: Matrix,
+    precision: Matrices,
+    log_det: Vector,
+    task: int,
+    normals: Vector,
+    weights: Vector,
+    logp: Matrix,
+    filled: Matrix,
+    spread: Matrix,
+) -> None:
+    """Condition rows from N(mean, S) through the precision P = S^-1, factorising only each row's missing block.
 
-    `most` bounds the holes in a row. Holes of `filled` get a draw (DRAW) or the conditional mean.
-    `spread` gets the cells' variances (n, p) under MOMENTS, and under SCATTER the lower triangle of
-    the weighted sum of conditional covariances (p, p).
+    Let a row have the observed cells o, the holes h, and the residuals r from the mean, with zero in the holes.
+    With A = P[h, h] and b = -(Pr)[h]:
+
+        holes | observed ~ N(mean[h] + A^-1 b, A^-1)
+        -2 log density of the observed = |o| log(2 pi) + log|S| + r'Pr + log|A| - b' A^-1 b
+
+    `mean` is (k, p), `precision` is (k, p, p), and `log_det` (k,) is log|S|. No row has more than `most` holes.
+
+    DRAW writes a draw to the holes of `filled` (n, p), and takes one of `normals` for each.
+    MOMENTS writes the conditional means there, and the variances to the holes of `spread` (n, p).
+    SCATTER writes the means too, and adds the covariances, times `weights` (n,), to the lower triangle of
+    `spread` (p, p).
     """
-    p, width = values.shape[1], _LANES if most <= 32 else VECTOR
-    cells, seen, residual = np.empty((p, width)), np.empty((p, width)), np.zeros((p, width))
-    pull, total, product = np.zeros((p + 1, width)), np.empty(width), np.empty(width)
-    work, a, b = workspace(most, width)
-    holes, count = np.empty((most + 1, width), np.uint32), np.empty(width, np.int64)
-    # A row and a column of zeros let padded holes be gathered like real ones.
-    padded = np.zeros((len(mean), p + 1, p + 1))
-    for k in range(len(mean)):
-        for i in range(p):
-            for j in range(p):
-                padded[k, i, j] = precision[k, i, j]
+    k, p = mean.shape
+    width = _LANES if most <= _MOST_HOLES_IN_A_FULL_TILE else VECTOR
+    tile = empty_tile(p, most, width)
+    systems = empty_systems(most, width)
+    gradient = np.zeros((p + 1, width))
+    padded_precision = np.zeros((k, p + 1, p + 1))
+    for cluster in range(k):
+        put(padded_precision[cluster], precision[cluster])
+
     used = 0
     for span in range(len(spans)):
-        for start in range(spans[span, 0], spans[span, 1], width):
-            lanes = min(width, spans[span, 1] - start)
-            tile = rows[start : start + lanes]
-            m = _load(values, tile, cells, seen, holes, count)
-            for k in range(spans[span, 2], spans[span, 3]):
-                matrix = padded[k]
-                for j in range(p):
-                    centre = mean[k, j]
-                    for r in range(lanes):
-                        residual[j, r] = (cells[j, r] - centre) * seen[j, r]
-                np.dot(precision[k], residual, pull[:p])
-                for r in range(lanes):
-                    total[r] = log_det[k] + (p - count[r]) * _LOG_2PI
-                for j in range(p):
-                    for r in range(lanes):
-                        total[r] += residual[j, r] * pull[j, r]
-                for i in range(m):
-                    for j in range(i):
-                        for r in range(lanes):
-                            a[i, j, r] = matrix[holes[i, r], holes[j, r]]
-                    for r in range(lanes):
-                        a[i, i, r] = matrix[holes[i, r], holes[i, r]] + (holes[i, r] == p)
-                        b[i, r] = -pull[holes[i, r], r]
-                eliminate(work, most, m, lanes, total, product)
-                for r in range(lanes):
-                    logp[tile[r], k] = -0.5 * total[r]
+        stop = spans[span, 1]
+        for start in range(spans[span, 0], stop, width):
+            tile_rows = rows[start : min(start + width, stop)]
+            n_lanes = len(tile_rows)
+            m = load_rows(tile, values, tile_rows)
+            for cluster in range(spans[span, 2], spans[span, 3]):
+                _centre(tile, mean[cluster], n_lanes)
+                np.dot(precision[cluster], tile.residuals, gradient[:p])
+                _start_dense_deviance(tile, gradient, log_det[cluster], n_lanes)
+                _gather_holes(systems, tile, padded_precision[cluster], gradient, m, n_lanes)
+                eliminate(systems, m, n_lanes, tile.deviance)
+                write_log_density(tile, tile_rows, cluster, logp)
                 if task == DENSITY:
                     continue
-                for r in range(lanes if task == DRAW else 0):
-                    for i in range(count[r]):
-                        b[i, r] += normals[used]
-                        used += 1
-                back_substitute(work, most, m, lanes)
-                if task != DRAW:
-                    invert(work, most, m, lanes)
-                for r in range(lanes):
-                    for i in range(count[r]):
-                        filled[tile[r], holes[i, r]] = mean[k, holes[i, r]] + b[i, r]
-                        if task == MOMENTS:
-                            spread[tile[r], holes[i, r]] = a[i, i, r]
-                        elif task == SCATTER:
-                            line, weight = spread[holes[i, r]], weights[tile[r]]
-                            for j in range(i + 1):
-                                line[holes[j, r]] += weight * a[i, j, r]
+
+                if task == DRAW:
+                    used += _perturb_holes(systems, tile, n_lanes, normals[used:])
+                back_substitute(systems, m, n_lanes)
+                _write_holes(systems, tile, tile_rows, mean[cluster], filled)
+                if task == DRAW:
+                    continue
+
+                invert(systems, m, n_lanes)
+                if task == MOMENTS:
+                    _write_variances(systems, tile, tile_rows, spread)
+                else:
+                    _add_covariances(systems, tile, tile_rows, weights, spread)
+
+
+# Through the scores
+
+
+class _CellTerms(NamedTuple):
+    """What an observed cell adds to its row's system, for each column with the loadings w and the noise variance v."""
+
+    matrix: Matrices  # (k, q * q + 1, p) ww' / v, flattened, and then log(2 pi v) for the deviance
+    vector: Matrices  # (k, q, p) w / v, for each unit of the residual
+    noise_sd: Matrix  # (k, p) sqrt(v)
+
+
+@helper
+def _cell_terms(loadings: Matrices, noise: Matrix) -> _CellTerms:
+    """The terms of loadings (k, p, q) and noise variances (k, p)."""
+    k, p, q = loadings.shape
+    terms = _CellTerms(np.empty((k, q * q + 1, p)), np.empty((k, q, p)), np.empty((k, p)))
+    for cluster in range(k):
+        for j in range(p):
+            variance = noise[cluster, j]
+            terms.matrix[cluster, q * q, j] = math.log(variance) + _LOG_2PI
+            terms.noise_sd[cluster, j] = math.sqrt(variance)
+            for f in range(q):
+                scaled = loadings[cluster, j, f] / variance
+                terms.vector[cluster, f, j] = scaled
+                for g in range(q):
+                    terms.matrix[cluster, f * q + g, j] = scaled * loadings[cluster, j, g]
+    return terms
+
+
+@loop
+def _start_low_rank_deviance(tile: Tile, mean: Vector, noise: Vector, log_dets: Vector, n_lanes: int) -> None:
+    """Set the residuals r, and the deviance to log|2 pi V| + r' V^-1 r, given the first term in `log_dets` (lanes,)."""
+    for lane in range(n_lanes):
+        tile.deviance[lane] = log_dets[lane]
+    for j in range(len(mean)):
+        centre = mean[j]
+        precision = 1 / noise[j]
+        for lane in range(n_lanes):
+            residual = (tile.cells[j, lane] - centre) * tile.observed[j, lane]
+            tile.residuals[j, lane] = residual
+            tile.deviance[lane] += residual * residual * precision
+
+
+@loop
+def _add_identity(systems: Systems, n_lanes: int) -> None:
+    """Add the scores' prior precision to each A."""
+    for f in range(len(systems.vectors)):
+        for lane in range(n_lanes):
+            systems.matrices[f, f, lane] += 1.0
+
+
+@loop
+def _perturb_scores(systems: Systems, n_lanes: int, normals: Vector) -> int:
+    """Add a standard normal draw to L^-1 b for each score, factor by factor. Return how many were used."""
+    used = 0
+    for f in range(len(systems.vectors)):
+        draws = normals[used:]
+        for lane in range(n_lanes):
+            systems.vectors[f, lane] += draws[lane]
+        used += n_lanes
+    return used
+
+
+@loop
+def _write_scores(systems: Systems, rows: Indices, scores: Matrix) -> None:
+    """Write each row's solution to `scores` (n, q)."""
+    for lane in range(len(rows)):
+        for f in range(len(systems.vectors)):
+            scores[rows[lane], f] = systems.vectors[f, lane]
+
+
+@loop
+def _write_expected_holes(tile: Tile, rows: Indices, mean: Vector, signal: Matrix, filled: Matrix) -> None:
+    """Write mean + signal to the holes of `filled` (n, p), where `signal` (p, lanes) is W times the scores."""
+    for lane in range(len(rows)):
+        for i in range(tile.n_holes[lane]):
+            hole = tile.holes[i, lane]
+            filled[rows[lane], hole] = mean[hole] + signal[hole, lane]
+
+
+@loop
+def _write_drawn_holes(
+    tile: Tile, rows: Indices, mean: Vector, signal: Matrix, noise_sd: Vector, normals: Vector, filled: Matrix
+) -> int:
+    """Write mean + signal + noise to the holes of `filled` (n, p), row by row. Return how many normals were used."""
+    used = 0
+    for lane in range(len(rows)):
+        for i in range(tile.n_holes[lane]):
+            hole = tile.holes[i, lane]
+            filled[rows[lane], hole] = mean[hole] + signal[hole, lane] + noise_sd[hole] * normals[used]
+            used += 1
+    return used
+
+
+@loop
+def _write_score_covariances(systems: Systems, rows: Indices, covariances: Matrix) -> None:
+    """Write each row's A^-1, flattened, to `covariances` (n, q * q)."""
+    q = len(systems.vectors)
+    for lane in range(len(rows)):
+        for f in range(q):
+            for g in range(f + 1):
+                covariance = systems.matrices[f, g, lane]
+                covariances[rows[lane], f * q + g] = covariance
+                covariances[rows[lane], g * q + f] = covariance
 
 
 @kernel
 def condition_low_rank(
-    values: Array, rows: Array, spans: Array, mean: Array, loadings: Array, noise: Array,
-    task: int, normals: Array, logp: Array, filled: Array, scores: Array, spread: Array,
-) -> None:  # fmt: skip
-    """Condition through the scores, factorising only a q x q matrix per row.
+    values: Matrix,
+    rows: Indices,
+    spans: Indices,
+    mean: Matrix,
+    loadings: Matrices,
+    noise: Matrix,
+    task: int,
+    normals: Vector,
+    logp: Matrix,
+    filled: Matrix,
+    scores: Matrix,
+    spread: Matrix,
+) -> None:
+    """Condition rows y = mean + Wz + e through their scores z ~ N(0, I), factorising a q x q matrix for each row.
 
-    Holes of `filled`, and `scores` (n, q), get a draw (DRAW) or the conditional mean. Under MOMENTS,
-    `spread` (n, q * q) gets the scores' conditional covariance.
+    The noise e has the diagonal covariance V. Let W, V and the residuals r = y - mean keep only a row's observed
+    cells. With A = I + W' V^-1 W and b = W' V^-1 r:
+
+        z | observed ~ N(A^-1 b, A^-1)
+        -2 log density of the observed = log|2 pi V| + r' V^-1 r + log|A| - b' A^-1 b
+
+    `mean` is (k, p), `loadings` is (k, p, q) with q > 0, and `noise` (k, p) is the diagonal of V.
+
+    DRAW writes a joint draw to `scores` (n, q) and the holes of `filled` (n, p), and takes one of `normals` for each.
+    MOMENTS writes the conditional means to both, and the scores' covariances to `spread` (n, q * q).
     """
-    # A narrower tile keeps a wide table in the cache.
-    (n_clusters, p, q), width = loadings.shape, _LANES if loadings.shape[1] <= 400 else VECTOR
-    cells, seen, residual = np.empty((p, width)), np.zeros((p, width)), np.zeros((p, width))
-    work, a, b = workspace(q, width)
-    flat, total, product = work[: q * q + 1], np.empty(width), np.empty(width)
-    holes, count = np.empty((p + 1, width), np.uint32), np.empty(width, np.int64)
-    # What each observed cell adds to its row's matrix and, last, to its log determinant.
-    scaled, outer, sd = np.empty((n_clusters, q, p)), np.empty((n_clusters, q * q + 1, p)), np.empty((n_clusters, p))
-    for k in range(n_clusters):
-        for j in range(p):
-            outer[k, q * q, j], sd[k, j] = math.log(noise[k, j]) + _LOG_2PI, math.sqrt(noise[k, j])
-            for f in range(q):
-                scaled[k, f, j] = loadings[k, j, f] / noise[k, j]
-                for g in range(q):
-                    outer[k, f * q + g, j] = scaled[k, f, j] * loadings[k, j, g]
+    _, p, q = loadings.shape
+    width = _LANES if p <= _MOST_COLUMNS_IN_A_FULL_TILE else VECTOR
+    tile = empty_tile(p, p, width)
+    systems = empty_systems(q, width)
+    terms = _cell_terms(loadings, noise)
+    # One product fills the matrices and, in the spare line after them, log|2 pi V|.
+    summed_terms = systems.lines[: q * q + 1]
+    noise_log_dets = systems.lines[q * q]
+    # The residuals are spent by the time that the scores are known.
+    signal = tile.residuals
+
     used = 0
     for span in range(len(spans)):
-        for start in range(spans[span, 0], spans[span, 1], width):
-            lanes = min(width, spans[span, 1] - start)
-            tile = rows[start : start + lanes]
-            _load(values, tile, cells, seen, holes, count)
-            for k in range(spans[span, 2], spans[span, 3]):
-                np.dot(outer[k], seen, flat)
-                for r in range(lanes):
-                    total[r] = flat[q * q, r]
-                for j in range(p):
-                    centre, inverse = mean[k, j], 1 / noise[k, j]
-                    for r in range(lanes):
-                        gap = (cells[j, r] - centre) * seen[j, r]
-                        residual[j, r] = gap
-                        total[r] += gap * gap * inverse
-                np.dot(scaled[k], residual, b)
-                for f in range(q):
-                    for r in range(lanes):
-                        a[f, f, r] += 1.0
-                eliminate(work, q, q, lanes, total, product)
-                for r in range(lanes):
-                    logp[tile[r], k] = -0.5 * total[r]
+        stop = spans[span, 1]
+        for start in range(spans[span, 0], stop, width):
+            tile_rows = rows[start : min(start + width, stop)]
+            n_lanes = len(tile_rows)
+            load_rows(tile, values, tile_rows)
+            for cluster in range(spans[span, 2], spans[span, 3]):
+                centre = mean[cluster]
+                np.dot(terms.matrix[cluster], tile.observed, summed_terms)
+                _add_identity(systems, n_lanes)
+                _start_low_rank_deviance(tile, centre, noise[cluster], noise_log_dets, n_lanes)
+                np.dot(terms.vector[cluster], tile.residuals, systems.vectors)
+                eliminate(systems, q, n_lanes, tile.deviance)
+                write_log_density(tile, tile_rows, cluster, logp)
                 if task == DENSITY:
                     continue
-                for f in range(q if task == DRAW else 0):
-                    line = normals[used : (used := used + lanes)]
-                    for r in range(lanes):
-                        b[f, r] += line[r]
-                back_substitute(work, q, q, lanes)
-                np.dot(loadings[k], b, residual)
-                if task != DRAW:
-                    invert(work, q, q, lanes)
-                for r in range(lanes):
-                    for i in range(count[r]):
-                        hole = holes[i, r]
-                        cell = mean[k, hole] + residual[hole, r]
-                        if task == DRAW:
-                            cell += sd[k, hole] * normals[used]
-                            used += 1
-                        filled[tile[r], hole] = cell
-                    for f in range(q):
-                        scores[tile[r], f] = b[f, r]
-                        for g in range(f + 1 if task != DRAW else 0):
-                            spread[tile[r], f * q + g] = spread[tile[r], g * q + f] = a[f, g, r]
+
+                if task == DRAW:
+                    used += _perturb_scores(systems, n_lanes, normals[used:])
+                back_substitute(systems, q, n_lanes)
+                _write_scores(systems, tile_rows, scores)
+                np.dot(loadings[cluster], systems.vectors, signal)
+                if task == DRAW:
+                    noise_sd = terms.noise_sd[cluster]
+                    used += _write_drawn_holes(tile, tile_rows, centre, signal, noise_sd, normals[used:], filled)
+                else:
+                    _write_expected_holes(tile, tile_rows, centre, signal, filled)
+                    invert(systems, q, n_lanes)
+                    _write_score_covariances(systems, tile_rows, spread)

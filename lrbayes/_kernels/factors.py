@@ -1,28 +1,40 @@
-"""The Gibbs update of a factor model's parameters, compiled. `_factors` explains the model and the expansion."""
+"""The Gibbs update of a factor model's parameters, given completed rows.
+
+    row = mean + W scores + noise,  with scores ~ N(centre of the row's cluster, I)
+
+    mean ~ N(0, mean_scale^2 I)
+    each row of W ~ N(0, G),  with G ~ InverseWishart(loading_df, loading_variance I)
+    centre ~ N(0, I / pull),  or zero if there is one cluster
+
+The noise has a full covariance within each block of columns, and is independent elsewhere.
+
+The update is parameter-expanded. It first draws a covariance for the scores, and last a location, and folds these
+into the loadings and the mean. The plain update crawls in those directions.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Array, Rng
-from lrbayes._kernels.jit import kernel
-from lrbayes._kernels.small import (
-    blend,
+from lrbayes._core.types import Indices, Matrices, Matrix, Rng, Vector
+from lrbayes._kernels.distributions import gamma, inverse_wishart_root, normal_from_precision, normals
+from lrbayes._kernels.jit import helper, inlined, kernel, loop
+from lrbayes._kernels.matrices import (
+    add_to,
     cholesky,
-    draw_strength,
-    gamma,
-    gram,
-    inverse_wishart_root,
+    diagonalise,
+    inverse_from_root,
     invert_lower,
-    normal_from_precision,
-    normals,
+    outer,
+    plus,
     put,
-    root_of,
+    ridged,
     times,
     transposed,
-    wishart_root,
 )
+from lrbayes._kernels.scores import Products, compress, redraw_scores
+from lrbayes._kernels.small import draw_strength
 from lrbayes._priors import DIAGONAL_STRENGTH
 
 # An overrelaxed draw (Adler 1981) lands on the far side of its mean, which offsets the pull of the filled cells.
@@ -30,268 +42,351 @@ _OVERSHOOT = 0.5
 
 
 class State(NamedTuple):
-    """Updated in place."""
+    """The parameters, which `update` overwrites."""
 
-    slopes: Array  # (1 + q, p): the mean, then the loadings
-    loading_covariance: Array  # (q, q)
-    centres: Array  # (k, q)
-    variances: Array  # (p,) of the columns with independent noise
-    noise: Array  # (p, p) of the blocks, if there are any
-    precision: Array  # the inverse of all the noise; filled in by `update`
-    noise_centre: Array  # (p,)
-    strength: Array  # (blocks,)
+    slopes: Matrix  # (1 + q, p) the mean, and then W'
+    loading_covariance: Matrix  # (q, q) G
+    centres: Matrix  # (k, q)
+    variances: Vector  # (p,) read at the columns with independent noise
+    noise: Matrix  # (p, p) the noise's covariance, read within the blocks; (0, 0) if there are none
+    precision: Matrix  # its inverse, of the same shape; filled in by `update`
+    noise_centre: Vector  # (p,) the centre of each noise variance's prior
+    strength: Vector  # (blocks,) of each block's prior, in rows
 
 
 class Shape(NamedTuple):
-    columns: Array  # the blocks' columns in turn, then the independent ones
-    bounds: Array  # (blocks + 1,) where each block starts, and the last ends
-    floor: Array
-    isotropic: bool
+    """The structure of the noise, and the constants of the priors."""
+
+    columns: Indices  # (p,) the blocks' columns in turn, and then the independent ones
+    bounds: Indices  # (blocks + 1,) where in `columns` each block starts, and the last ends
+    floor: Vector  # (p,) added to each noise variance
+    isotropic: bool  # whether all columns share one noise variance
     mean_scale: float
     loading_variance: float
     loading_df: float
-    centre_rate: float
-    pull: float
+    centre_rate: float  # of the exponential prior on `noise_centre`
+    pull: float  # the prior precision of the clusters' centres
+
+
+# The scores' covariance
+
+
+@loop
+def _draw_centres(centres: Matrix, cluster_sums: Matrix, whitening: Matrix, pull: float, rng: Rng) -> None:
+    """Draw each cluster's centre from N(whitening sum / (n + pull), I / (n + pull)), given its n scores' sum."""
+    k, q = centres.shape
+    for f in range(q):
+        for cluster in range(k):
+            precision = cluster_sums[cluster, 0] + pull
+            centres[cluster, f] = rng.standard_normal() / math.sqrt(precision)
+            for g in range(q):
+                centres[cluster, f] += whitening[f, g] * cluster_sums[cluster, 1 + g] / precision
+
+
+@helper
+def _bordered(corner: float, block: Matrix) -> Matrix:
+    """The block diagonal matrix (1 + q, 1 + q) of a number and a block (q, q)."""
+    q = len(block)
+    result = np.zeros((1 + q, 1 + q))
+    result[0, 0] = corner
+    for f in range(q):
+        for g in range(q):
+            result[1 + f, 1 + g] = block[f, g]
+    return result
+
+
+@loop
+def _add_score_scatter(total: Matrix, products: Products, pull: float) -> None:
+    """Add the scores' scatter to `total` (q, q). If there are several clusters, it is about their shrunken centres."""
+    sums = products.cluster_sums
+    for f in range(len(total)):
+        for g in range(len(total)):
+            total[f, g] += products.xx[1 + f, 1 + g]
+            if len(sums) > 1:
+                for cluster in range(len(sums)):
+                    total[f, g] -= sums[cluster, 1 + f] * sums[cluster, 1 + g] / (sums[cluster, 0] + pull)
+
+
+@inlined
+def _rescale(state: State, shape: Shape, products: Products, rng: Rng) -> Matrix:
+    """Draw a covariance LL' for the scores, whiten them by L^-1 in `xx` and `xy`, and draw the centres.
+
+        LL' ~ InverseWishart(n + loading_df, the scores' scatter + loading_variance G^-1)
+
+    The whitened scores have the loadings WL. Return a root (1 + q, 1 + q) of the prior covariance of a column's slopes
+    on them: the block diagonal of mean_scale^2 and L'GL.
+    """
+    loading_root = cholesky(state.loading_covariance)
+    scale = ridged(shape.loading_variance, inverse_from_root(loading_root), 0.0)
+    _add_score_scatter(scale, products, shape.pull)
+    score_root = inverse_wishart_root(products.xx[0, 0] + shape.loading_df, scale, rng)
+    whitening = invert_lower(score_root)
+    if len(state.centres) > 1:
+        _draw_centres(state.centres, products.cluster_sums, whitening, shape.pull, rng)
+
+    change = _bordered(1.0, whitening)
+    put(products.xx, times(change, times(products.xx, transposed(change))))
+    put(products.xy, times(change, products.xy))
+    return _bordered(shape.mean_scale, times(transposed(score_root), loading_root))
+
+
+# The mean and the loadings
+
+
+@loop
+def _overrelax(
+    draws: Vector, previous: Vector, eigenvalue: float, xy: Vector, variances: Vector, columns: Indices
+) -> None:
+    """Turn standard normal `draws` (p,) into one coordinate of the slopes, at the columns with independent noise.
+
+    With the noise variance v, its conditional has the precision 1 + eigenvalue / v and the mean xy / (v precision).
+    """
+    for j in columns:
+        precision = eigenvalue / variances[j] + 1
+        mean = xy[j] / variances[j] / precision
+        sd = math.sqrt((1 - _OVERSHOOT**2) / precision)
+        draws[j] = mean + _OVERSHOOT * (mean - previous[j]) + sd * draws[j]
+
+
+@inlined
+def _draw_block_slopes(
+    draws: Vector, eigenvalue: float, xy: Vector, noise_precision: Matrix, block: Indices, rng: Rng
+) -> None:
+    """Write one coordinate of the slopes to `draws` (p,), at the columns of a block.
+
+    With the block's noise precision P, its conditional has the precision I + eigenvalue P and the information P xy.
+    """
+    size = len(block)
+    precision = np.empty((size, size))
+    information = np.zeros(size)
+    for i in range(size):
+        for j in range(size):
+            precision[i, j] = eigenvalue * noise_precision[block[i], block[j]]
+            information[i] += noise_precision[block[i], block[j]] * xy[block[j]]
+        precision[i, i] += 1.0
+    drawn = normal_from_precision(precision, information, rng)
+    for i in range(size):
+        draws[block[i]] = drawn[i]
+
+
+@inlined
+def _draw_slopes(state: State, shape: Shape, products: Products, prior_root: Matrix, rng: Rng) -> None:
+    """Draw the mean and the loadings, by the regression of the rows on x = (1, scores).
+
+    With F = `prior_root`, write the slopes (1 + q, p) as FV'U, where the rows of V are the eigenvectors of F'X'XF.
+    Then U is standard normal a priori, and its rows are independent a posteriori.
+    """
+    d, p = state.slopes.shape
+    spectrum = times(transposed(prior_root), times(products.xx, prior_root))
+    eigenvectors = diagonalise(spectrum)
+    basis = times(eigenvectors, transposed(prior_root))
+    xy = times(basis, products.xy)
+
+    # Relative to their prior, the slopes are the same before and after `_rescale`.
+    old_prior_root = _bordered(shape.mean_scale, cholesky(state.loading_covariance))
+    previous = times(times(eigenvectors, invert_lower(old_prior_root)), state.slopes)
+
+    draws = times(eigenvectors, normals(d, p, rng))
+    independent = shape.columns[shape.bounds[-1] :]
+    for f in range(d):
+        eigenvalue = max(spectrum[f, f], 0.0)
+        _overrelax(draws[f], previous[f], eigenvalue, xy[f], state.variances, independent)
+        for at in range(len(shape.bounds) - 1):
+            block = shape.columns[shape.bounds[at] : shape.bounds[at + 1]]
+            _draw_block_slopes(draws[f], eigenvalue, xy[f], state.precision, block, rng)
+    put(state.slopes, times(transposed(basis), draws))
+
+
+# The noise
 
 
 @kernel
 def draw_block(
-    scatter: Array, n: float, centre: Array, strength: float, rate: float, rng: Rng
-) -> tuple[Array, Array, float]:
-    """Draw a full noise covariance: return it, its inverse and its prior's strength, and redraw `centre` in place."""
+    scatter: Matrix, n: float, centre: Vector, strength: float, rate: float, rng: Rng
+) -> tuple[Matrix, Matrix, float]:
+    """Draw a full noise covariance S given the scatter (p, p) of n residuals, and the parameters of its prior.
+
+    After a Metropolis step on the strength, with df = p - 1 + strength:
+
+        S ~ InverseWishart(df + n, scatter + strength diag(centre))
+        centre[j] ~ Gamma(1 + df / 2, rate + strength S^-1[j, j] / 2)
+
+    Return S, its inverse and the strength. Overwrite `centre` (p,).
+    """
     p = len(scatter)
-    middle = np.zeros((p, p))
+    centre_matrix = np.zeros((p, p))
     for j in range(p):
-        middle[j, j] = centre[j]
-    strength = draw_strength(strength, np.full(1, n), scatter.reshape((1, p, p)), middle, rng)
-    root = inverse_wishart_root(p - 1 + strength + n, blend(scatter, strength, middle, 0.0), rng)
-    precision = gram(invert_lower(root))
+        centre_matrix[j, j] = centre[j]
+    strength = draw_strength(strength, np.full(1, n), scatter.reshape((1, p, p)), centre_matrix, rng)
+    df = p - 1 + strength
+    root = inverse_wishart_root(df + n, plus(scatter, strength, centre_matrix), rng)
+    precision = inverse_from_root(root)
     for j in range(p):
-        centre[j] = gamma(1 + 0.5 * (p - 1 + strength), rng) / (rate + 0.5 * strength * precision[j, j])
-    return gram(transposed(root)), precision, strength
+        centre[j] = gamma(1 + 0.5 * df, rng) / (rate + 0.5 * strength * precision[j, j])
+    return outer(root), precision, strength
 
 
-@kernel
-def _eigen(matrix: Array) -> Array:
-    """Diagonalise a small symmetric matrix in place by Jacobi rotations; return the eigenvectors as rows."""
-    d = len(matrix)
-    vectors, rotated = blend(np.zeros((d, d)), 0.0, matrix, 1.0), True
-    while rotated:
-        rotated = False
-        for i in range(d):
-            for j in range(i):
-                if matrix[i, j] ** 2 > 1e-22 * (abs(matrix[i, i]) + 1) * (abs(matrix[j, j]) + 1):
-                    ratio = (matrix[i, i] - matrix[j, j]) / (2 * matrix[i, j])
-                    t = math.copysign(1 / (abs(ratio) + math.sqrt(ratio * ratio + 1)), ratio)
-                    c, rotated = 1 / math.sqrt(t * t + 1), True
-                    for f in range(d):
-                        matrix[j, f], matrix[i, f] = (
-                            c * (matrix[j, f] - t * matrix[i, f]),
-                            c * (matrix[i, f] + t * matrix[j, f]),
-                        )
-                        vectors[j, f], vectors[i, f] = (
-                            c * (vectors[j, f] - t * vectors[i, f]),
-                            c * (vectors[i, f] + t * vectors[j, f]),
-                        )
-                    for f in range(d):
-                        matrix[f, j], matrix[f, i] = (
-                            c * (matrix[f, j] - t * matrix[f, i]),
-                            c * (matrix[f, i] + t * matrix[f, j]),
-                        )
-                    matrix[i, j] = matrix[j, i] = 0.0
-    return vectors
+@inlined
+def _draw_block_noise(state: State, shape: Shape, products: Products, excess: Matrix, at: int, rng: Rng) -> None:
+    """Draw the noise of one block.
+
+    For the slopes B and `excess` E = X'XB - 2 X'Y (1 + q, p), the residuals' scatter is Y'Y + (B'E + E'B) / 2.
+    """
+    block = shape.columns[shape.bounds[at] : shape.bounds[at + 1]]
+    size = len(block)
+    n = products.xx[0, 0]
+    slopes = state.slopes
+    scatter = np.empty((size, size))
+    centre = np.empty(size)
+    for a in range(size):
+        i = block[a]
+        for b in range(size):
+            j = block[b]
+            scatter[a, b] = products.yy[i, j]
+            for f in range(len(slopes)):
+                scatter[a, b] += 0.5 * (slopes[f, i] * excess[f, j] + slopes[f, j] * excess[f, i])
+        scatter[a, a] += n * shape.floor[i]
+        centre[a] = state.noise_centre[i]
+
+    noise, precision, strength = draw_block(scatter, n, centre, state.strength[at], shape.centre_rate, rng)
+    state.strength[at] = strength
+    for a in range(size):
+        state.noise_centre[block[a]] = centre[a]
+        for b in range(size):
+            state.noise[block[a], block[b]] = noise[a, b]
+            state.precision[block[a], block[b]] = precision[a, b]
 
 
-@kernel
-def _rescale(state: State, shape: Shape, xx: Array, sums: Array, rng: Rng) -> tuple[Array, Array]:
-    """Draw the scores' covariance and the centres. Return the map that whitens x, and a root of the slopes' prior."""
+@loop
+def _draw_variance(state: State, shape: Shape, products: Products, excess: Matrix, columns: Indices, rng: Rng) -> None:
+    """Draw the noise variance v that some columns share, and the centre c of its prior.
+
+    With s = DIAGONAL_STRENGTH, and the residuals' sum of squares over N cells, found as in `_draw_block_noise`:
+
+        v ~ InverseGamma((s + N) / 2, (s c + squares) / 2)
+        c ~ Gamma(1 + s / 2, centre_rate + s / (2 v))
+    """
+    n = products.xx[0, 0]
+    squares = 0.0
+    for j in columns:
+        own_squares = products.yy[j, j] if len(products.yy) > 1 else products.yy[0, j]
+        for f in range(len(excess)):
+            own_squares += state.slopes[f, j] * excess[f, j]
+        squares += max(own_squares, 0.0) + n * shape.floor[j]
+
+    scale = 0.5 * (squares + DIAGONAL_STRENGTH * state.noise_centre[columns[0]])
+    variance = scale / gamma(0.5 * (DIAGONAL_STRENGTH + n * len(columns)), rng)
+    centre = gamma(1 + 0.5 * DIAGONAL_STRENGTH, rng) / (shape.centre_rate + 0.5 * DIAGONAL_STRENGTH / variance)
+    for j in columns:
+        state.variances[j] = variance
+        state.noise_centre[j] = centre
+        if len(state.precision):
+            state.precision[j, j] = 1 / variance
+
+
+@inlined
+def _draw_noise(state: State, shape: Shape, products: Products, rng: Rng) -> None:
+    """Draw the noise of each block, and then that of the independent columns."""
+    excess = plus(times(products.xx, state.slopes), -2.0, products.xy)
+    for at in range(len(shape.bounds) - 1):
+        _draw_block_noise(state, shape, products, excess, at, rng)
+    p = len(shape.columns)
+    n_sharing = p if shape.isotropic else 1
+    for start in range(shape.bounds[-1], p, n_sharing):
+        _draw_variance(state, shape, products, excess, shape.columns[start : start + n_sharing], rng)
+
+
+# The scores' location
+
+
+@inlined
+def _recentre(state: State, shape: Shape, products: Products, loading_gram: Matrix, rng: Rng) -> None:
+    """Shift the scores by a draw t (q,), and the mean by -Wt, which leaves the likelihood as it is.
+
+    The density of t comes from the prior of the mean, and from that of the scores: of the centres if there are several
+    clusters, and of the n scores themselves if there is one. `loading_gram` (q, q) is W'W.
+    """
     k, q = state.centres.shape
-    spread = root_of(state.loading_covariance)
-    scale = gram(invert_lower(spread))
-    for f in range(q):
-        for g in range(q):
-            scale[f, g] = shape.loading_variance * scale[f, g] + xx[f + 1, g + 1]
-            for c in range(k if k > 1 else 0):
-                scale[f, g] -= sums[c, f + 1] * sums[c, g + 1] / (sums[c, 0] + shape.pull)
-    root = inverse_wishart_root(xx[0, 0] + shape.loading_df, scale, rng)
-    inverse, loading_root = invert_lower(root), times(transposed(root), spread)
-    change, prior = np.zeros((q + 1, q + 1)), np.zeros((q + 1, q + 1))
-    change[0, 0], prior[0, 0] = 1.0, shape.mean_scale
-    for f in range(q):
-        for g in range(q):
-            change[f + 1, g + 1], prior[f + 1, g + 1] = inverse[f, g], loading_root[f, g]
-        for c in range(k if k > 1 else 0):
-            rows = sums[c, 0] + shape.pull
-            state.centres[c, f] = rng.standard_normal() / math.sqrt(rows)
-            for g in range(q):
-                state.centres[c, f] += inverse[f, g] * sums[c, g + 1] / rows
-    return change, prior
-
-
-@kernel
-def _regress(state: State, shape: Shape, xx: Array, xy: Array, prior: Array, rng: Rng) -> None:
-    """Draw the mean and the loadings. In the design's eigenbasis, each of their rows is independent."""
-    d, p = xy.shape
-    # Relative to their prior, the slopes are the same before and after `_rescale`.
-    before = np.empty((d, p))
-    put(before[1:], times(invert_lower(root_of(state.loading_covariance)), state.slopes[1:]))
-    for j in range(p):
-        before[0, j] = state.slopes[0, j] / shape.mean_scale
-    spectrum = times(transposed(prior), times(xx, prior))
-    turn = _eigen(spectrum)
-    basis = times(turn, transposed(prior))
-    signal, white, before = times(basis, xy), times(turn, normals(d, p, rng)), times(turn, before)
-    for f in range(d):
-        worth = max(spectrum[f, f], 0.0)
-        for at in range(shape.bounds[-1], p):
-            j = shape.columns[at]
-            precision = worth / state.variances[j] + 1
-            middle, sd = signal[f, j] / state.variances[j] / precision, math.sqrt((1 - _OVERSHOOT**2) / precision)
-            white[f, j] = middle + _OVERSHOOT * (middle - before[f, j]) + sd * white[f, j]
-        for b in range(len(shape.bounds) - 1):
-            own = shape.columns[shape.bounds[b] : shape.bounds[b + 1]]
-            matrix, shift = np.empty((len(own), len(own))), np.zeros((1, len(own)))
-            for i in range(len(own)):
-                for j in range(len(own)):
-                    matrix[i, j] = worth * state.precision[own[i], own[j]] + (i == j)
-                    shift[0, i] += state.precision[own[i], own[j]] * signal[f, own[j]]
-            drawn = normal_from_precision(matrix, shift, rng)
-            for i in range(len(own)):
-                white[f, own[i]] = drawn[0, i]
-    put(state.slopes, times(transposed(basis), white))
-
-
-@kernel
-def _draw_noise(state: State, shape: Shape, xx: Array, xy: Array, yy: Array, rng: Rng) -> None:
-    (d, p), n, first = xy.shape, xx[0, 0], shape.bounds[-1]
-    # The residual scatter is yy + slopes' half + half' slopes, with half = xx slopes / 2 - xy.
-    twice, slopes = blend(times(xx, state.slopes), -2.0, xy, 0.0), state.slopes
-    for b in range(len(shape.bounds) - 1):
-        own = shape.columns[shape.bounds[b] : shape.bounds[b + 1]]
-        scatter, centre = np.empty((len(own), len(own))), np.empty(len(own))
-        for i in range(len(own)):
-            centre[i] = state.noise_centre[own[i]]
-            for j in range(len(own)):
-                scatter[i, j] = yy[own[i], own[j]] + n * shape.floor[own[i]] * (i == j)
-                for f in range(d):
-                    scatter[i, j] += 0.5 * (slopes[f, own[i]] * twice[f, own[j]] + slopes[f, own[j]] * twice[f, own[i]])
-        noise, precision, state.strength[b] = draw_block(scatter, n, centre, state.strength[b], shape.centre_rate, rng)
-        for i in range(len(own)):
-            state.noise_centre[own[i]] = centre[i]
-            for j in range(len(own)):
-                state.noise[own[i], own[j]], state.precision[own[i], own[j]] = noise[i, j], precision[i, j]
-    size = p if shape.isotropic else 1
-    for start in range(first, p, size):
-        total = 0.0
-        for j in shape.columns[start : start + size]:
-            square = yy[j if len(yy) > 1 else 0, j]
-            for f in range(d):
-                square += slopes[f, j] * twice[f, j]
-            total += max(square, 0.0) + n * shape.floor[j]
-        total += DIAGONAL_STRENGTH * state.noise_centre[shape.columns[start]]
-        variance = 0.5 * total / gamma(0.5 * (DIAGONAL_STRENGTH + n * size), rng)
-        middle = gamma(1 + 0.5 * DIAGONAL_STRENGTH, rng) / (shape.centre_rate + 0.5 * DIAGONAL_STRENGTH / variance)
-        for j in shape.columns[start : start + size]:
-            state.variances[j], state.noise_centre[j] = variance, middle
-            if first:
-                state.precision[j, j] = 1 / variance
-
-
-@kernel
-def _recentre(state: State, shape: Shape, xx: Array, rng: Rng) -> None:
-    """Draw the loadings' covariance; then move the scores' location, and the mean to make up for it."""
-    (k, q), p, weight = state.centres.shape, state.slopes.shape[1], shape.mean_scale**-2
+    mean = state.slopes[0]
     loadings = state.slopes[1:]
-    square = gram(transposed(loadings))
-    root = inverse_wishart_root(shape.loading_df + p, blend(square, 0.0, square, shape.loading_variance), rng)
-    put(state.loading_covariance, gram(transposed(root)))
-    shift = np.zeros((1, q))
+    mean_precision = shape.mean_scale**-2
+    information = np.zeros(q)
     for f in range(q):
-        for j in range(p):
-            shift[0, f] += weight * loadings[f, j] * state.slopes[0, j]
-        for c in range(k):
-            shift[0, f] -= shape.pull * state.centres[c, f] if k > 1 else xx[0, f + 1]
-    shift = normal_from_precision(blend(square, weight - 1, square, shape.pull * k if k > 1 else xx[0, 0]), shift, rng)
+        for j in range(len(mean)):
+            information[f] += mean_precision * loadings[f, j] * mean[j]
+        if k > 1:
+            for cluster in range(k):
+                information[f] -= shape.pull * state.centres[cluster, f]
+        else:
+            information[f] -= products.xx[0, 1 + f]
+    score_precision = shape.pull * k if k > 1 else products.xx[0, 0]
+    shift = normal_from_precision(ridged(mean_precision, loading_gram, score_precision), information, rng)
+
     for f in range(q):
-        for j in range(p):
-            state.slopes[0, j] -= shift[0, f] * loadings[f, j]
-        for c in range(k if k > 1 else 0):
-            state.centres[c, f] += shift[0, f]
+        for j in range(len(mean)):
+            mean[j] -= shift[f] * loadings[f, j]
+        if k > 1:
+            for cluster in range(k):
+                state.centres[cluster, f] += shift[f]
 
 
-@kernel
-def _redraw_scores(state: State, rows: Array, spare: float, xx: Array, xy: Array, sums: Array, rng: Rng) -> None:
-    """Draw the scores' statistics without visiting the table.
-
-    `rows` (k + p, k + p) has the sums of products of (cluster indicators, row). Rotating the table's rows
-    leaves the scores' noise white, so it can stand for them, with `spare` more rows that are all zero.
-    """
-    (k, q), p = state.centres.shape, state.slopes.shape[1]
-    loadings = state.slopes[1:]
-    scaled = times(loadings, state.precision)
-    information = times(scaled, transposed(loadings))
-    root = invert_lower(root_of(blend(information, 0.0, information, 1.0)))
-    covariance = gram(root)
-    slopes, kept, regression = times(covariance, scaled), times(state.centres, covariance), np.zeros((k + p, q + 1))
-    for c in range(k):
-        regression[c, 0] = 1.0
-        for f in range(q):
-            regression[c, f + 1] = kept[c, f]
-            for j in range(p):
-                regression[c, f + 1] -= slopes[f, j] * state.slopes[0, j]
-                regression[k + j, f + 1] = slopes[f, j]
-    x, noise = times(rows, regression), times(normals(k + p, q, rng), root)
-    for i in range(k + p):
-        for f in range(q if rows[i, i] > 0 else 0):
-            x[i, f + 1] += noise[i, f]
-    put(xx, gram(x))
-    products, rest = times(transposed(rows), x), gram(times(transposed(wishart_root(spare, q, rng)), root))
-    put(sums, products[:k])
-    put(xy, transposed(products[k:]))
-    for f in range(q):
-        for g in range(q):
-            xx[f + 1, g + 1] += rest[f, g]
+# The whole update
 
 
-@kernel
-def update(state: State, shape: Shape, stats: tuple[Array, Array, Array], rounds: int, rng: Rng) -> None:
-    """Update the parameters `rounds` times given completed rows, redrawing the scores between rounds.
+@inlined
+def _draw_loading_covariance(state: State, shape: Shape, loading_gram: Matrix, rng: Rng) -> None:
+    """Draw G from InverseWishart(loading_df + p, loading_variance I + W'W), given W'W (q, q)."""
+    df = shape.loading_df + len(shape.columns)
+    root = inverse_wishart_root(df, ridged(1.0, loading_gram, shape.loading_variance), rng)
+    put(state.loading_covariance, outer(root))
 
-    `stats` are the clusters' statistics, with yy as (k, p, p) or (k, 1, p). If they lack the scores,
-    those are drawn before the first round too.
-    """
-    (k, q), p, given = state.centres.shape, state.slopes.shape[1], stats[0].shape[1]
-    xx, xy, yy, sums = (
-        np.zeros((q + 1, q + 1)),
-        np.zeros((q + 1, p)),
-        np.zeros(stats[2].shape[1:]),
-        np.zeros((k, q + 1)),
+
+@inlined
+def _pool_clusters(xx: Matrices, xy: Matrices, yy: Matrices, q: int) -> Products:
+    """Add up the clusters' products. If they lack the scores, the entries of those are zero."""
+    k, _, p = xy.shape
+    products = Products(
+        xx=np.zeros((1 + q, 1 + q)),
+        xy=np.zeros((1 + q, p)),
+        yy=np.zeros((yy.shape[1], p)),
+        cluster_sums=np.zeros((k, 1 + q)),
     )
-    for c in range(k):
-        put(xx, blend(stats[0][c], 1.0, xx, 0.0))
-        put(xy, blend(stats[1][c], 1.0, xy, 0.0))
-        put(sums[c:], stats[0][c][:1])
-        yy = blend(yy, 1.0, stats[2][c], 0.0)
+    for cluster in range(k):
+        add_to(products.xx, 1.0, xx[cluster])
+        add_to(products.xy, 1.0, xy[cluster])
+        add_to(products.yy, 1.0, yy[cluster])
+        put(products.cluster_sums[cluster:], xx[cluster][:1])
+    return products
+
+
+@kernel
+def update(state: State, shape: Shape, stats: tuple[Matrices, Matrices, Matrices], rounds: int, rng: Rng) -> None:
+    """Update the parameters `rounds` times given completed rows, and redraw the scores between the rounds.
+
+    `stats` holds each cluster's X'X (k, d, d), X'Y (k, d, p) and Y'Y (k, p, p), or its diagonal (k, 1, p).
+    X is (1, scores), or the column of ones alone, and then the scores are drawn before the first round too.
+    Only a model with blocks can draw scores here, and it needs the whole of Y'Y.
+    """
+    xx, xy, yy = stats
+    q = state.centres.shape[1]
+    products = _pool_clusters(xx, xy, yy, q)
+    n_rows = products.xx[0, 0]
     if len(state.noise):
         for j in shape.columns[shape.bounds[-1] :]:
             state.noise[j, j] = state.variances[j]
-        put(state.precision, gram(invert_lower(root_of(state.noise))))
-    spare, size = xx[0, 0], k + p if rounds > 1 or given <= q else 0
-    rows = np.zeros((size, size))
-    if size:
-        for j in range(p):
-            for c in range(k):
-                rows[c, c], rows[k + j, c] = stats[0][c, 0, 0], stats[1][c, 0, j]
-            for i in range(p):
-                rows[k + j, k + i] = yy[j, i]
-        rows = transposed(cholesky(rows, size > 0))
-        for i in range(size):
-            spare -= rows[i, i] > 0
+        put(state.precision, inverse_from_root(cholesky(state.noise)))
+
+    lacks_scores = xx.shape[1] < 1 + q
+    compressed = np.zeros((0, 0))
+    if rounds > 1 or lacks_scores:
+        compressed = compress(xx, xy, products.yy)
+
     for turn in range(rounds):
-        if turn or given <= q:
-            _redraw_scores(state, rows, spare, xx, xy, sums, rng)
-        change, prior = _rescale(state, shape, xx, sums, rng)
-        xx, xy = times(change, times(xx, transposed(change))), times(change, xy)
-        _regress(state, shape, xx, xy, prior, rng)
-        _draw_noise(state, shape, xx, xy, yy, rng)
-        _recentre(state, shape, xx, rng)
+        if turn > 0 or lacks_scores:
+            redraw_scores(products, compressed, n_rows, state.slopes, state.centres, state.precision, rng)
+        prior_root = _rescale(state, shape, products, rng)
+        _draw_slopes(state, shape, products, prior_root, rng)
+        _draw_noise(state, shape, products, rng)
+        loading_gram = outer(state.slopes[1:])
+        _draw_loading_covariance(state, shape, loading_gram, rng)
+        _recentre(state, shape, products, loading_gram, rng)

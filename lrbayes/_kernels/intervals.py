@@ -1,198 +1,395 @@
-"""Kernels for latent cells that are known only to lie in an interval."""
+"""Kernels for latent cells that are known only to lie in an interval.
+
+`lower` and `upper` (n, intervals) hold the ends for the latent columns `columns` (intervals,). NaN marks a cell that
+has no interval. A lower end above the upper one stands for the two tails outside them.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Array, Rng
-from lrbayes._kernels.jit import kernel
+from lrbayes._core.types import Indices, Matrices, Matrix, Rng, Vector
+from lrbayes._kernels.jit import helper, inlined, kernel, loop
 
-_ROOT_HALF, _ROOT_2PI = math.sqrt(0.5), math.sqrt(2 * math.pi)
+_ROOT_HALF = math.sqrt(0.5)
+_ROOT_2PI = math.sqrt(2 * math.pi)
+# Beyond this many standard deviations the tail's probability nears underflow, and its shape is exponential.
+_FAR_TAIL = 30
+_STEPS_PER_THRESHOLD = 6
 
 
-@kernel
-def _tail(x: float) -> float:
+# The truncated normal
+
+
+@loop
+def _survival(x: float) -> float:
+    """P(Z > x) for a standard normal Z."""
     return 0.5 * math.erfc(x * _ROOT_HALF)
 
 
-@kernel
-def _tail_inverse(probability: float) -> float:
-    """Abramowitz and Stegun's approximation 26.2.23, polished to about 1e-9 by one Halley step."""
-    small = max(min(probability, 1 - probability), 1e-300)
-    t = math.sqrt(-2 * math.log(small))
-    x = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
-    step = (_tail(x) - small) * _ROOT_2PI * math.exp(0.5 * x * x)
-    x += step / (1 - 0.5 * x * step)
+@loop
+def _inverse_survival(probability: float) -> float:
+    """The x with P(Z > x) = probability: Abramowitz and Stegun's 26.2.23, polished to about 1e-9 by a Halley step."""
+    tail = max(min(probability, 1 - probability), 1e-300)
+    t = math.sqrt(-2 * math.log(tail))
+    numerator = 2.515517 + t * (0.802853 + t * 0.010328)
+    denominator = 1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    x = t - numerator / denominator
+    newton_step = (_survival(x) - tail) * _ROOT_2PI * math.exp(0.5 * x * x)
+    x += newton_step / (1 - 0.5 * x * newton_step)
     return x if probability <= 0.5 else -x
+
+
+@loop
+def _in_both_tails(lower: float, upper: float, u: float) -> tuple[float, float]:
+    """`truncated` for the set of x below `upper` or above `lower`."""
+    left = _survival(-upper)
+    mass = left + _survival(lower)
+    if u * mass < left:
+        return min(-_inverse_survival(u * mass), upper), mass
+    return max(_inverse_survival((1 - u) * mass), lower), mass
+
+
+@loop
+def _on_the_right(lower: float, upper: float, u: float) -> tuple[float, float]:
+    """`truncated` for an interval whose middle is not negative, where small probabilities keep their digits."""
+    if lower > _FAR_TAIL:
+        excess = -math.log1p(u * math.expm1(-lower * (upper - lower))) / lower
+        # A token probability: it does not underflow, and it still favours the nearer of two such intervals.
+        return lower + excess, 1e-200 / lower**8
+    beyond_lower = _survival(lower)
+    mass = beyond_lower - _survival(upper)
+    x = _inverse_survival(beyond_lower - u * mass)
+    return min(max(x, lower), upper), mass
 
 
 @kernel
 def truncated(lower: float, upper: float, u: float) -> tuple[float, float]:
-    """Return the u-quantile of a standard normal within the interval, and the interval's probability."""
+    """The u-quantile of a standard normal within the interval, and the interval's probability."""
     if lower > upper:
-        below, above = _tail(-upper), _tail(lower)
-        mass = below + above
-        x = min(-_tail_inverse(u * mass), upper) if u * mass < below else max(_tail_inverse((1 - u) * mass), lower)
-        return x, mass
-    # Work in the right tail, where small probabilities keep their digits.
-    sign = -1.0 if lower < -upper else 1.0
-    if sign < 0:
-        lower, upper, u = -upper, -lower, 1 - u
-    if lower > 30:
-        return sign * (lower - math.log1p(u * math.expm1(-lower * (upper - lower))) / lower), 1e-200 / lower**8
-    near, far = _tail(lower), _tail(upper)
-    return sign * min(max(_tail_inverse(near - u * (near - far)), lower), upper), near - far
+        return _in_both_tails(lower, upper, u)
+    if lower < -upper:
+        x, mass = _on_the_right(-upper, -lower, 1 - u)
+        return -x, mass
+    return _on_the_right(lower, upper, u)
 
 
-@kernel
-def _place(y: float, cuts: Array) -> tuple[int, int, float, float]:
-    """Write y as (1 - share) cuts[a] + share cuts[b] + rest: stretched between thresholds, shifted beyond them."""
-    level = 0
-    for cut in cuts:
-        level += y > cut
-    a, b = max(level - 1, 0), min(level, len(cuts) - 1)
-    return (a, b, 0.0, y - cuts[a]) if a == b else (a, b, (y - cuts[a]) / (cuts[b] - cuts[a]), 0.0)
+# An ordinal column's thresholds
 
 
-@kernel
-def _move_cuts(y: Array, mean: Array, precision: Array, cuts: Array, prior_sd: float, rng: Rng) -> None:
-    """Move the thresholds together with the cells between them, so that every cell keeps its level.
+class _Position(NamedTuple):
+    """A latent value as (1 - share) cuts[below] + share cuts[above] + excess.
 
-    The cells' log density is quadratic in the thresholds, so one pass over the rows pays for many steps.
+    When the thresholds move, a value between two of them is stretched, and one beyond them all is shifted.
     """
+
+    below: int
+    above: int  # below + 1 between two thresholds, and equal to below beyond them
+    share: float
+    excess: float
+
+
+class _ThresholdDensity(NamedTuple):
+    """The log density of m thresholds t, for cells that keep their positions among them.
+
+    It is -t'Qt / 2 + h't + sum_c n_between[c] log(t[c + 1] - t[c]). The sum is the Jacobian of the stretching.
+    """
+
+    quadratic: Matrix  # (m, m) the upper triangle of the tridiagonal Q
+    linear: Vector  # (m,) h
+    n_between: Vector  # (m,) the cells between each threshold and the next
+
+
+@loop
+def _position(y: float, cuts: Vector) -> _Position:
+    """Where y lies among the increasing thresholds `cuts` (m,)."""
+    level = 0
+    for c in range(len(cuts)):
+        level += y > cuts[c]
+    below = max(level - 1, 0)
+    above = min(level, len(cuts) - 1)
+    if below == above:
+        return _Position(below, above, 0.0, y - cuts[below])
+    return _Position(below, above, (y - cuts[below]) / (cuts[above] - cuts[below]), 0.0)
+
+
+@helper
+def _threshold_density(y: Vector, mean: Vector, precision: Vector, cuts: Vector) -> _ThresholdDensity:
+    """Collect the terms of the cells y ~ N(mean, 1 / precision), all (n,), in one pass over the rows."""
     m = len(cuts)
-    square, linear, inside, old = np.zeros((m, m)), np.zeros(m), np.zeros(m), cuts.copy()
+    quadratic = np.zeros((m, m))
+    linear = np.zeros(m)
+    n_between = np.zeros(m)
     for i in range(len(y)):
-        a, b, share, rest = _place(y[i], old)
-        square[a, a] += precision[i] * (1 - share) ** 2
-        square[b, b] += precision[i] * share**2
-        square[a, b] += precision[i] * share * (1 - share)
-        linear[a] += precision[i] * (1 - share) * (mean[i] - rest)
-        linear[b] += precision[i] * share * (mean[i] - rest)
-        inside[a] += a != b
-    for step in range(6 * m):
-        c = step % m
-        curvature, slope = square[c, c] + prior_sd**-2, linear[c]
-        # The size of the step may depend on anything but the threshold that it moves.
-        stiffness = curvature
-        if 0 < c < m - 1:
-            stiffness += 4 * (inside[c - 1] + inside[c]) / (cuts[c + 1] - cuts[c - 1]) ** 2
-        new = cuts[c] + rng.standard_normal() * (2.4 if step // m % 2 else 0.8) / math.sqrt(stiffness)
-        gain = -math.log(rng.random() + 1e-300)
-        if (c > 0 and new <= cuts[c - 1]) or (c < m - 1 and new >= cuts[c + 1]):
-            continue
-        if c > 0:
-            slope -= square[c - 1, c] * cuts[c - 1]
-            gain += inside[c - 1] * math.log((new - cuts[c - 1]) / (cuts[c] - cuts[c - 1]))
-        if c < m - 1:
-            slope -= square[c, c + 1] * cuts[c + 1]
-            gain += inside[c] * math.log((cuts[c + 1] - new) / (cuts[c + 1] - cuts[c]))
-        if gain + (new - cuts[c]) * (slope - 0.5 * curvature * (new + cuts[c])) > 0:
-            cuts[c] = new
+        below, above, share, excess = _position(y[i], cuts)
+        quadratic[below, below] += precision[i] * (1 - share) ** 2
+        quadratic[above, above] += precision[i] * share**2
+        quadratic[below, above] += precision[i] * share * (1 - share)
+        linear[below] += precision[i] * (1 - share) * (mean[i] - excess)
+        linear[above] += precision[i] * share * (mean[i] - excess)
+        n_between[below] += below != above
+    return _ThresholdDensity(quadratic, linear, n_between)
+
+
+@loop
+def _proposal_sd(density: _ThresholdDensity, cuts: Vector, c: int, prior_sd: float) -> float:
+    """About the conditional standard deviation of cuts[c]. It may depend on anything but that threshold."""
+    curvature = density.quadratic[c, c] + prior_sd**-2
+    if 0 < c < len(cuts) - 1:
+        n_beside = density.n_between[c - 1] + density.n_between[c]
+        curvature += 4 * n_beside / (cuts[c + 1] - cuts[c - 1]) ** 2
+    return 1 / math.sqrt(curvature)
+
+
+@loop
+def _threshold_log_ratio(density: _ThresholdDensity, cuts: Vector, c: int, proposal: float, prior_sd: float) -> float:
+    """The change in the log posterior if cuts[c] moves to `proposal`, under a N(0, prior_sd^2) prior."""
+    current = cuts[c]
+    slope = density.linear[c]
+    log_jacobian = 0.0
+    if c > 0:
+        if proposal <= cuts[c - 1]:
+            return -np.inf
+        slope -= density.quadratic[c - 1, c] * cuts[c - 1]
+        log_jacobian += density.n_between[c - 1] * math.log((proposal - cuts[c - 1]) / (current - cuts[c - 1]))
+    if c < len(cuts) - 1:
+        if proposal >= cuts[c + 1]:
+            return -np.inf
+        slope -= density.quadratic[c, c + 1] * cuts[c + 1]
+        log_jacobian += density.n_between[c] * math.log((cuts[c + 1] - proposal) / (cuts[c + 1] - current))
+    curvature = density.quadratic[c, c] + prior_sd**-2
+    return log_jacobian + (proposal - current) * (slope - 0.5 * curvature * (proposal + current))
+
+
+@inlined
+def _move_thresholds(y: Vector, mean: Vector, precision: Vector, cuts: Vector, prior_sd: float, rng: Rng) -> None:
+    """Metropolis steps on `cuts` (m,) that carry the cells y (n,) along, so that each keeps its level. In place."""
+    old_cuts = cuts.copy()
+    density = _threshold_density(y, mean, precision, old_cuts)
+    for turn in range(_STEPS_PER_THRESHOLD):
+        stride = 2.4 if turn % 2 else 0.8
+        for c in range(len(cuts)):
+            proposal = cuts[c] + rng.standard_normal() * stride * _proposal_sd(density, cuts, c, prior_sd)
+            log_uniform = math.log(rng.random() + 1e-300)
+            if _threshold_log_ratio(density, cuts, c, proposal, prior_sd) > log_uniform:
+                cuts[c] = proposal
     for i in range(len(y)):
-        a, b, share, rest = _place(y[i], old)
-        y[i] = (1 - share) * cuts[a] + share * cuts[b] + rest
+        below, above, share, excess = _position(y[i], old_cuts)
+        y[i] = (1 - share) * cuts[below] + share * cuts[above] + excess
+
+
+# The Gibbs step
 
 
 @kernel
 def refresh(
-    filled: Array, labels: Array, columns: Array, offset: Array, slopes: Array, precision: Array,
-    lower: Array, upper: Array, cuts: Array, spans: Array, prior_sd: float, rng: Rng,
-) -> None:  # fmt: skip
-    """Redraw each interval cell given the rest of its row, and move the thresholds `cuts[spans[c, 0]:spans[c, 1]]`.
+    filled: Matrix,
+    labels: Indices,
+    columns: Indices,
+    offset: Matrix,
+    slopes: Matrices,
+    precision: Matrix,
+    lower: Matrix,
+    upper: Matrix,
+    cuts: Vector,
+    spans: Indices,
+    prior_sd: float,
+    rng: Rng,
+) -> None:
+    """Redraw each interval cell of `filled` (n, p) given the rest of its row, and move the thresholds. In place.
 
-    Cell (i, columns[c]) has the mean offset[i, c] + slopes[k, c] . row and the precision precision[k, c].
+    Before truncation, cell (i, columns[c]) of a row in the cluster l = labels[i] is normal, with the mean
+    offset[i, c] + slopes[l, c] . filled[i] and the precision precision[l, c]. `offset` is (n, intervals) and
+    `precision` is (k, intervals). `slopes` is (k, intervals, p), or (k, intervals, 0) if the offsets hold all.
+
+    The column's thresholds are ``cuts[spans[c, 0]:spans[c, 1]]``, each with a N(0, prior_sd^2) prior.
     """
     n = len(filled)
-    y, mean, tightness = np.empty(n), np.empty(n), np.empty(n)
+    cells = np.empty(n)
+    cell_means = np.empty(n)
+    cell_precisions = np.empty(n)
     for c in range(len(columns)):
         for i in range(n):
-            k, centre = labels[i], offset[i, c]
+            cluster = labels[i]
+            mean = offset[i, c]
             for j in range(slopes.shape[2]):
-                centre += slopes[k, c, j] * filled[i, j]
-            y[i], mean[i], tightness[i] = filled[i, columns[c]], centre, precision[k, c]
-            if lower[i, c] == lower[i, c]:
-                root = math.sqrt(precision[k, c])
-                x, _ = truncated((lower[i, c] - centre) * root, (upper[i, c] - centre) * root, rng.random())
-                y[i] = centre + x / root
+                mean += slopes[cluster, c, j] * filled[i, j]
+            cell_means[i] = mean
+            cell_precisions[i] = precision[cluster, c]
+            cells[i] = filled[i, columns[c]]
+            if not math.isnan(lower[i, c]):
+                inverse_sd = math.sqrt(precision[cluster, c])
+                z, _ = truncated((lower[i, c] - mean) * inverse_sd, (upper[i, c] - mean) * inverse_sd, rng.random())
+                cells[i] = mean + z / inverse_sd
         if spans[c, 1] > spans[c, 0]:
-            _move_cuts(y, mean, tightness, cuts[spans[c, 0] : spans[c, 1]], prior_sd, rng)
+            _move_thresholds(cells, cell_means, cell_precisions, cuts[spans[c, 0] : spans[c, 1]], prior_sd, rng)
         for i in range(n):
-            filled[i, columns[c]] = y[i]
+            filled[i, columns[c]] = cells[i]
 
 
-@kernel
-def _observe(spread: Array, loadings: Array, noise: float, gain: Array) -> float:
-    """Condition the scores' covariance on one cell. Write the Kalman gain and return the cell's variance."""
-    q, variance = len(loadings), noise
+# The GHK simulator
+
+
+class _Component(NamedTuple):
+    """One cluster's rows are mean + loadings @ scores + noise, with standard normal scores."""
+
+    mean: Vector  # (p,)
+    loadings: Matrix  # (p, q)
+    noise: Vector  # (p,) variances
+
+
+class _Row(NamedTuple):
+    """What is known of one row."""
+
+    values: Vector  # (p,) the exact cells, and NaN elsewhere
+    columns: Indices  # (intervals,)
+    lower: Vector  # (intervals,)
+    upper: Vector  # (intervals,)
+
+
+class _Filter(NamedTuple):
+    """A Kalman filter for one row's scores, which meets the exact cells first and then the interval cells in turn."""
+
+    mean: Vector  # (q,) of the scores, given the exact cells
+    covariance: Matrix  # (q, q) of the scores, given the cells met so far
+    gain: Vector  # (q,) scratch for an exact cell's gain
+    gains: Matrix  # (intervals, q) the change in the scores' mean for each unit of an interval cell's innovation
+    sd: Vector  # (intervals,) of each interval cell, given the cells before it
+
+
+class _Particle(NamedTuple):
+    """One draw of a row's interval cells."""
+
+    cells: Vector  # (intervals,)
+    scores: Vector  # (q,) their mean, given the exact cells and those drawn so far
+
+
+@loop
+def _observe(covariance: Matrix, loadings: Vector, noise: float, gain: Vector) -> float:
+    """Condition the scores' covariance C (q, q) on a cell with the loadings w (q,), in place.
+
+    Return the cell's variance v = w'Cw + noise. Write Cw / v to `gain` (q,), and replace C by C - Cww'C / v.
+    """
+    q = len(loadings)
+    variance = noise
     for f in range(q):
-        total = 0.0
+        with_cell = 0.0
         for g in range(q):
-            total += spread[f, g] * loadings[g]
-        gain[f] = total
-        variance += total * loadings[f]
+            with_cell += covariance[f, g] * loadings[g]
+        gain[f] = with_cell
+        variance += with_cell * loadings[f]
     variance = max(variance, 1e-14)
     for f in range(q):
-        share = gain[f] / variance
+        slope = gain[f] / variance
         for g in range(q):
-            spread[f, g] -= share * gain[g]
+            covariance[f, g] -= slope * gain[g]
     for f in range(q):
         gain[f] /= variance
     return variance
 
 
+@loop
+def _filter_exact_cells(state: _Filter, component: _Component, row: _Row) -> None:
+    """Start the scores at N(0, I), and condition them on the row's exact cells."""
+    q = len(state.mean)
+    for f in range(q):
+        state.mean[f] = 0.0
+        for g in range(q):
+            state.covariance[f, g] = f == g
+    for j in range(len(row.values)):
+        innovation = row.values[j] - component.mean[j]
+        if math.isnan(innovation):
+            continue
+        _observe(state.covariance, component.loadings[j], component.noise[j], state.gain)
+        for f in range(q):
+            innovation -= component.loadings[j, f] * state.mean[f]
+        for f in range(q):
+            state.mean[f] += state.gain[f] * innovation
+
+
+@loop
+def _filter_interval_cells(state: _Filter, component: _Component, row: _Row) -> None:
+    """Find the gain and the standard deviation of each interval cell. They are the same for every particle."""
+    for c in range(len(row.columns)):
+        if not math.isnan(row.lower[c]):
+            j = row.columns[c]
+            variance = _observe(state.covariance, component.loadings[j], component.noise[j], state.gains[c])
+            state.sd[c] = math.sqrt(variance)
+
+
+@loop
+def _draw_particle(particle: _Particle, state: _Filter, component: _Component, row: _Row, rng: Rng) -> float:
+    """Draw each interval cell given those before it. Return the log weight: the sum of their log probabilities."""
+    q = len(state.mean)
+    for f in range(q):
+        particle.scores[f] = state.mean[f]
+    log_weight = 0.0
+    for c in range(len(row.columns)):
+        if math.isnan(row.lower[c]):
+            continue
+        mean = component.mean[row.columns[c]]
+        for f in range(q):
+            mean += component.loadings[row.columns[c], f] * particle.scores[f]
+        sd = state.sd[c]
+        z, mass = truncated((row.lower[c] - mean) / sd, (row.upper[c] - mean) / sd, rng.random())
+        log_weight += math.log(max(mass, 1e-300))
+        particle.cells[c] = mean + z * sd
+        for f in range(q):
+            particle.scores[f] += state.gains[c, f] * z * sd
+    return log_weight
+
+
+@loop
+def _choose_particle(
+    chosen: Vector, particle: _Particle, n_particles: int, state: _Filter, component: _Component, row: _Row, rng: Rng
+) -> float:
+    """Draw particles, and write one to `chosen` (intervals,), picked by its weight. Return their log mean weight."""
+    log_total = -np.inf
+    for _ in range(n_particles):
+        log_weight = _draw_particle(particle, state, component, row, rng)
+        log_total = max(log_total, log_weight) + math.log1p(math.exp(-abs(log_total - log_weight)))
+        # Each particle takes the place of the chosen one by its share of the weight so far.
+        if rng.random() <= math.exp(log_weight - log_total):
+            for c in range(len(chosen)):
+                chosen[c] = particle.cells[c]
+    return log_total - math.log(n_particles)
+
+
 @kernel
 def simulate(
-    values: Array, columns: Array, lower: Array, upper: Array, mean: Array, loadings: Array, noise: Array,
-    particles: Array, rng: Rng, log_mass: Array, chosen: Array,
-) -> None:  # fmt: skip
-    """Draw a row's interval cells one after another (the GHK simulator), `particles[i, k]` times per cluster.
+    values: Matrix,
+    columns: Indices,
+    lower: Matrix,
+    upper: Matrix,
+    mean: Matrix,
+    loadings: Matrices,
+    noise: Matrix,
+    particles: Indices,
+    rng: Rng,
+    log_mass: Matrix,
+    chosen: Matrices,
+) -> None:
+    """Draw each row's interval cells one after another (the GHK simulator), `particles` (n, k) times per cluster.
 
-    `log_mass` (n, k) gets the log of an unbiased estimate of the intervals' probability given the exact
-    cells, and `chosen` (n, k, intervals) one of the particles, picked by its weight.
+    `values` (n, p) holds the exact cells, and NaN elsewhere. The clusters have means (k, p), loadings (k, p, q) and
+    noise variances (k, p).
+
+    `log_mass` (n, k) gets the log of the particles' mean weight, which estimates without bias the probability of the
+    intervals given the exact cells. `chosen` (n, k, intervals) gets one particle, picked by its weight. Both are left
+    as they are where there are no particles.
     """
-    p, q = loadings.shape[1:]
-    spread, start, scores = np.empty((q, q)), np.empty(q), np.empty(q)
-    gains, sd, cells = np.empty((len(columns), q)), np.empty(len(columns)), np.zeros(len(columns))
+    k, _, q = loadings.shape
+    n_intervals = len(columns)
+    state = _Filter(np.empty(q), np.empty((q, q)), np.empty(q), np.empty((n_intervals, q)), np.empty(n_intervals))
+    particle = _Particle(np.zeros(n_intervals), np.empty(q))
     for i in range(len(values)):
-        for k in range(len(mean)):
-            if particles[i, k] == 0:
-                continue
-            w = loadings[k]
-            for f in range(q):
-                start[f] = 0.0
-                for g in range(q):
-                    spread[f, g] = f == g
-            for j in range(p):
-                surprise = values[i, j] - mean[k, j]
-                if surprise == surprise:
-                    _observe(spread, w[j], noise[k, j], scores)
-                    for f in range(q):
-                        surprise -= w[j, f] * start[f]
-                    for f in range(q):
-                        start[f] += scores[f] * surprise
-            for c in range(len(columns)):
-                if lower[i, c] == lower[i, c]:
-                    sd[c] = math.sqrt(_observe(spread, w[columns[c]], noise[k, columns[c]], gains[c]))
-            total = -np.inf
-            for _ in range(particles[i, k]):
-                weight = 0.0
-                for f in range(q):
-                    scores[f] = start[f]
-                for c in range(len(columns)):
-                    if lower[i, c] == lower[i, c]:
-                        centre = mean[k, columns[c]]
-                        for f in range(q):
-                            centre += w[columns[c], f] * scores[f]
-                        x, mass = truncated(
-                            (lower[i, c] - centre) / sd[c], (upper[i, c] - centre) / sd[c], rng.random()
-                        )
-                        weight += math.log(max(mass, 1e-300))
-                        cells[c] = centre + x * sd[c]
-                        for f in range(q):
-                            scores[f] += gains[c, f] * x * sd[c]
-                total = max(total, weight) + math.log1p(math.exp(-abs(total - weight)))
-                if rng.random() <= math.exp(weight - total):
-                    for c in range(len(columns)):
-                        chosen[i, k, c] = cells[c]
-            log_mass[i, k] = total - math.log(particles[i, k])
+        row = _Row(values[i], columns, lower[i], upper[i])
+        for cluster in range(k):
+            if particles[i, cluster] > 0:
+                component = _Component(mean[cluster], loadings[cluster], noise[cluster])
+                _filter_exact_cells(state, component, row)
+                _filter_interval_cells(state, component, row)
+                log_mass[i, cluster] = _choose_particle(
+                    chosen[i, cluster], particle, particles[i, cluster], state, component, row, rng
+                )

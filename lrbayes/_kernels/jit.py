@@ -1,17 +1,73 @@
-"""The one way in which kernels are compiled."""
+"""The ways in which functions are compiled.
 
+Python calls a `kernel`. Kernels call the other three kinds, which differ only in what they cost to compile and to
+call. When in doubt, use `helper`.
+"""
+
+import hashlib
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import TypeVar, cast
 
 import numba
+from numba.core.registry import CPUDispatcher
 
-# NaN marks a hole and infinities mark open intervals, so the flags that assume them away stay off.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    # NaN marks a hole and infinities mark open intervals, so the flags that assume them away stay off.
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+}
 
 
-def kernel(function: Callable[..., Any], **options: bool) -> Any:
+def _source_digest() -> str:
+    """A digest of all that is compiled into kernels: this package, and the constants of the priors."""
+    package = Path(__file__).parent
+    digest = hashlib.sha256()
+    for path in sorted([*package.glob("*.py"), *package.parent.glob("_priors.py")]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+_SOURCE_DIGEST = _source_digest()
+
+
+def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache the code if any cache folder is writable."""
+    # Numba checks only a function's own file for edits, not those of its callees. It names the cache after the
+    # function, so a name that holds the digest finds only code that was compiled from these very sources.
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+        return numba.jit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+        return numba.jit(**_OPTIONS)(function)
+
+
+class _CompiledForKernels(CPUDispatcher):
+    """A function that has no compiled entry for Python, since an entry often takes longer to compile than the rest."""
+
+    def __call__(self, *arguments: object, **keywords: object) -> object:
+        """Called from Python, as by a test, it is interpreted."""
+        return self.py_func(*arguments, **keywords)
+
+
+def helper(function: Function) -> Function:
+    """Compile for other compiled functions to call. The code is cached as a part of theirs."""
+    options = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(Function, _CompiledForKernels(function, targetoptions=options))
+
+
+def loop(function: Function) -> Function:
+    """A `helper` that creates and returns no array. It costs nothing to call, even from an inner loop."""
+    # Without Numba's runtime, no references to its arrays are counted.
+    options = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
+    return cast(Function, _CompiledForKernels(function, targetoptions=options))
+
+
+def inlined(function: Function) -> Function:
+    """A `helper` that is pasted into its one caller. That saves compiling all of its own callees once more."""
+    return numba.jit(inline="always", **_OPTIONS)(function)

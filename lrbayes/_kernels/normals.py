@@ -7,19 +7,31 @@ import math
 
 import numpy as np
 
-from lrbayes._core.types import Array, Rng
-from lrbayes._kernels.jit import kernel
+from lrbayes._core.types import Rng, Vector
+from lrbayes._kernels.jit import kernel, loop
 
-_LAYERS, _TAIL = 256, 3.6541528853610088
-_STEP, _FIRST, _SECOND = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+_LAYERS = 256
+_TAIL_START = 3.6541528853610088  # the value at which that many layers of equal area end at the mode
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+
+# A small table gains too little to wait for the compiler.
+_MOST_DRAWS_FROM_NUMPY = 2000
 
 
-def _layer_widths() -> Array:
-    """Of rectangles of equal area that cover exp(-x^2 / 2), from the bottom up. The first stands for the tail too."""
-    area = _TAIL * math.exp(-0.5 * _TAIL**2) + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
-    widths = [area * math.exp(0.5 * _TAIL**2), _TAIL]
+def _layer_widths() -> Vector:
+    """The widths (layers + 1,) of rectangles of equal area that cover exp(-x^2 / 2), from the bottom up.
+
+    The first stands for the tail too, and the last is zero.
+    """
+    tail_area = math.sqrt(math.pi / 2) * math.erfc(_TAIL_START / math.sqrt(2))
+    area = _TAIL_START * math.exp(-0.5 * _TAIL_START**2) + tail_area
+    widths = [area * math.exp(0.5 * _TAIL_START**2), _TAIL_START]
     while len(widths) < _LAYERS:
-        widths.append(math.sqrt(-2 * math.log(area / widths[-1] + math.exp(-0.5 * widths[-1] ** 2))))
+        top = area / widths[-1] + math.exp(-0.5 * widths[-1] ** 2)
+        widths.append(math.sqrt(-2 * math.log(top)))
     return np.array([*widths, 0.0])
 
 
@@ -27,39 +39,46 @@ _WIDTHS = _layer_widths()
 _HEIGHTS = np.exp(-0.5 * _WIDTHS**2)
 
 
-@kernel
+@loop
 def _next(state: np.uint64) -> tuple[np.uint64, np.uint64, float]:
-    """The next state, and from it a layer and a uniform number in (-1, 1)."""
-    state += _STEP
-    bits = (state ^ (state >> np.uint64(30))) * _FIRST
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    """The generator's next state, and from its bits a layer and a uniform number in (-1, 1) that is never zero."""
+    state += _INCREMENT
+    bits = (state ^ (state >> np.uint64(30))) * _FIRST_MULTIPLIER
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_MULTIPLIER
     bits ^= bits >> np.uint64(31)
-    return state, bits % np.uint64(_LAYERS), float((np.int64(bits) >> 11) | 1) * 2.0**-52
+    layer = bits % np.uint64(_LAYERS)
+    odd_integer = (np.int64(bits) >> 11) | 1
+    return state, layer, float(odd_integer) * 2.0**-52
 
 
 @kernel
-def _fill(result: Array, state: np.uint64) -> None:
+def _fill(result: Vector, state: np.uint64) -> None:
+    """Fill `result` with the x of points that are uniform in a random layer, and that fall under the density."""
     at = 0
     while at < len(result):
         state, layer, u = _next(state)
         x = u * _WIDTHS[layer]
         above = layer + np.uint64(1)
         accepted = abs(x) < _WIDTHS[above]
-        while not (accepted or layer):
+        while not accepted and layer == 0:
+            # The tail is drawn by rejection from an exponential.
             state, _, u = _next(state)
             state, _, v = _next(state)
-            beyond = -math.log(abs(u)) / _TAIL
-            x, accepted = math.copysign(_TAIL + beyond, x), -2 * math.log(abs(v)) > beyond**2
+            excess = -math.log(abs(u)) / _TAIL_START
+            x = math.copysign(_TAIL_START + excess, x)
+            accepted = -2 * math.log(abs(v)) > excess**2
         if not accepted:
             state, _, u = _next(state)
-            accepted = _HEIGHTS[layer] + abs(u) * (_HEIGHTS[above] - _HEIGHTS[layer]) < math.exp(-0.5 * x * x)
+            height = _HEIGHTS[layer] + abs(u) * (_HEIGHTS[above] - _HEIGHTS[layer])
+            accepted = height < math.exp(-0.5 * x * x)
         result[at] = x
         at += accepted
 
 
-def standard_normals(size: int, rng: Rng) -> Array:
-    # A small table gains too little to wait for the compiler.
-    if size <= 2000:
+def standard_normals(size: int, rng: Rng) -> Vector:
+    """Independent standard normal draws (size,)."""
+    if size <= _MOST_DRAWS_FROM_NUMPY:
         return rng.standard_normal(size)
-    _fill(result := np.empty(size), np.uint64(rng.bit_generator.random_raw()))
+    result = np.empty(size)
+    _fill(result, np.uint64(rng.bit_generator.random_raw()))
     return result
