@@ -16,7 +16,10 @@ def arrays_of(record: Any) -> list[Floats]:
         return [record]
     found = []
     for field in record:
-        found += arrays_of(field)
+        if isinstance(field, tuple):
+            found += arrays_of(field)
+        elif field is not None:
+            found.append(field)
     return found
 
 
@@ -35,4 +38,9 @@ def map_arrays(function: Callable[..., Any], first: Record, *others: Record) -> 
 def with_arrays(template: Record, arrays: Iterable[Floats]) -> Record:
     """The inverse of `arrays_of`: a record of the template's form."""
     remaining = iter(arrays)
-    return map_arrays(lambda _: next(remaining), template)
+    if template is None:
+        return template
+    if not isinstance(template, tuple):
+        return next(remaining)  # type: ignore[return-value]
+    build: Any = getattr(template, "_make", tuple)
+    return build([with_arrays(field, remaining) for field in template])

@@ -1,5 +1,6 @@
 """Expectation maximisation (Dempster, Laird and Rubin 1977) on the likelihood of the observed cells."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -63,7 +64,7 @@ def maximize_parts(model: JointModel, parameters: Parameters, statistics: Statis
 def m_step(model: JointModel, parameters: Parameters, statistics: Statistics, penalty: Penalty) -> Parameters:
     """The parameters that maximise the objective's expectation, from the statistics of `e_step`."""
     products = model.covariance.expected_products(parameters[model.covariance], statistics.products)
-    return maximize_parts(model, parameters, statistics._replace(products=products), penalty)
+    return maximize_parts(model, parameters, Statistics(products, statistics.by_part), penalty)
 
 
 def log_penalty(model: JointModel, parameters: Parameters, statistics: Statistics, penalty: Penalty) -> float:
@@ -89,12 +90,12 @@ def _extrapolate(
     model: JointModel, start: Parameters, first: Parameters, second: Parameters, longest: float
 ) -> _Extrapolation:
     """Jump along the parabola through three successive iterates (SQUAREM; Varadhan and Roland 2008)."""
-    step = first.map(np.subtract, start)
-    bend = second.map(lambda later, earlier, moved: later - earlier - moved, first, step)
-    step_squared = sum(np.vdot(array, array) for array in step.arrays())
-    bend_squared = sum(np.vdot(array, array) for array in bend.arrays())
-    reach = min(max(np.sqrt(step_squared / (bend_squared + 1e-300)), 1.0), longest)
-    jump = start.map(lambda origin, moved, bent: origin + 2 * reach * moved + reach**2 * bent, step, bend)
+    origin = start.as_vector()
+    middle = first.as_vector()
+    step = middle - origin
+    bend = second.as_vector() - middle - step
+    reach = min(max(math.sqrt(step @ step / (bend @ bend + 1e-300)), 1.0), longest)
+    jump = start.from_vector(origin + 2 * reach * step + reach**2 * bend)
     part = model.cluster_weights
     if part is not None:
         # A long jump magnifies rounding, and weights that sum to more than 1 would flatter the objective.
@@ -112,9 +113,19 @@ def _try_step(
             stepped, info = em_step(model, parameters, source, penalty)
     except np.linalg.LinAlgError:
         return parameters, -np.inf
-    if not all(np.isfinite(array).all() for array in stepped.arrays()):
+    if not np.isfinite(stepped.as_vector()).all():
         return parameters, -np.inf
     return stepped, info.objective
+
+
+def _recent_gain(history: list[float]) -> float:
+    """The objective's range per step over the last three steps: infinite before there are so many, NaN if it is."""
+    recent = history[-4:]
+    if len(recent) < 4:
+        return math.inf
+    if any(map(math.isnan, recent)):
+        return math.nan
+    return (max(recent) - min(recent)) / 3
 
 
 def maximize(
@@ -131,7 +142,7 @@ def maximize(
         tick()
         first, info = em_step(model, parameters, source, penalty)
         history.append(info.objective)
-        gain = np.ptp(history[-4:]) / 3 / source.n_rows if len(history) > 3 else np.inf
+        gain = _recent_gain(history) / source.n_rows
         if not gain >= stopping.tolerance or len(history) >= stopping.max_iterations:
             # A maximum on the boundary, such as a noise variance of zero, is approached ever more slowly.
             converged = bool(gain < max(stopping.tolerance, 1e-7))

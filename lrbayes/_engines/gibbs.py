@@ -11,6 +11,7 @@ from lrbayes._engines.shards import RowSource
 from lrbayes._engines.split_merge import split_or_merge
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Part
+from lrbayes._parts.roles import Given
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import CrossProducts, Statistics
 
@@ -55,7 +56,7 @@ def impute_rows(sampler: RowSampler, state: GibbsState, rng: Rng) -> tuple[Param
     completed = sampler.redraw(given, previous, rng)
     for part in sampler.model.refreshing:
         own, completed = part.draw_with_rows(given, completed, rng)
-        given = given._replace(parameters=given.parameters.updated(part, own))
+        given = Given(given.parameters.updated(part, own), given.gaussians, given.rows)
     return given.parameters, completed
 
 
@@ -76,7 +77,7 @@ def sufficient_statistics(
     """The cross products of completed rows and their scores (n, q), and the statistics of some parts."""
     products = CrossProducts.of(completed.latent, scores, completed.labels, model.n_clusters, model.covariance.dense)
     by_part = {part.name: part.statistics(parameters, rows, completed) for part in parts}
-    return Statistics(products, by_part, float(completed.log_density.sum()))
+    return Statistics(products, by_part)
 
 
 def log_evidence(model: JointModel, parameters: Parameters, statistics: Statistics) -> float:
@@ -94,7 +95,7 @@ def summarise(
     scores = model.covariance.draw_scores(parameters[model.covariance], completed, rng)
 
     def log_target(labels: Indices) -> float:
-        relabelled = completed._replace(labels=labels)
+        relabelled = CompletedRows(completed.latent, labels, completed.log_density)
         statistics = sufficient_statistics(model, parameters, rows, relabelled, scores, model.cluster_terms)
         return log_evidence(model, parameters, statistics)
 
@@ -102,7 +103,8 @@ def summarise(
         points = model.covariance.cluster_space(completed.latent, scores)
         labels = split_or_merge(points, completed.labels, model.n_clusters, log_target, rng)
         completed = completed._replace(labels=labels)
-    return sufficient_statistics(model, parameters, rows, completed, scores, model.parts)
+    products, by_part, _ = sufficient_statistics(model, parameters, rows, completed, scores, model.parts)
+    return Statistics(products, by_part, float(completed.log_density.sum()))
 
 
 def _reordered(model: JointModel, statistics: Statistics, order: Indices) -> Statistics:
@@ -110,14 +112,16 @@ def _reordered(model: JointModel, statistics: Statistics, order: Indices) -> Sta
     by_part = dict(statistics.by_part)
     for part in model.cluster_terms:
         by_part[part.name] = map_arrays(lambda sums: sums[order], by_part[part.name])
-    return statistics._replace(products=statistics.products.take(order), by_part=by_part)
+    xx, xy, yy = statistics.products
+    products = CrossProducts(xx.take(order, 0), xy.take(order, 0), yy.take(order, 0))
+    return Statistics(products, by_part, statistics.log_likelihood)
 
 
 def draw_parameters(model: JointModel, parameters: Parameters, statistics: Statistics, rng: Rng) -> Parameters:
     """The P step: each part in turn, given the others."""
     weights = model.cluster_weights
-    if weights is not None:
-        order = weights.draw_order(parameters[weights], statistics.cluster_sizes, rng)
+    order = None if weights is None else weights.draw_order(parameters[weights], statistics.cluster_sizes, rng)
+    if order is not None:
         statistics = _reordered(model, statistics, order)
     for part in model.parts:
         parameters = parameters.updated(part, part.draw(parameters, statistics, rng))

@@ -23,7 +23,7 @@ def draw_jointly(gaussians: Gaussians, log_weights: Matrix, values: Matrix, hole
     if log_weights.shape[1] == 1:
         return gaussians.draw(values, holes, np.zeros(len(values), np.int64), rng)
     labels, log_density = choose(gaussians.log_density(values, holes), log_weights, rng.random(len(values)))
-    return gaussians.draw(values, holes, labels, rng)._replace(log_density=log_density)
+    return gaussians.draw(values, holes, labels, rng, log_density)
 
 
 def responsibilities(gaussians: Gaussians, log_weights: Matrix, values: Matrix) -> Matrix:
@@ -90,7 +90,7 @@ class RowSampler:
         values = rows.values
         for part, simulation in zip(self.model.latent_maps, simulations, strict=True):
             values = _holding(part, rows, values, simulation.cells[np.arange(len(rows)), labels])
-        return CompletedRows(given.gaussians.draw(values, self._holes, labels, rng).latent, labels, log_density)
+        return given.gaussians.draw(values, self._holes, labels, rng, log_density)._replace(scores=None)
 
     def log_factors(self, parameters: Parameters, completed: CompletedRows) -> Vector:
         """The sum of the log row factors, (n,)."""
@@ -105,7 +105,7 @@ class RowSampler:
         """Accept each row's joint draw by the ratio of its factors. A row that stays redraws only its cluster."""
         n_rows = len(self.rows)
         gain = self.log_factors(given.parameters, proposal) - self.log_factors(given.parameters, previous)
-        stay = np.flatnonzero(gain < -rng.standard_exponential(n_rows))
+        stay = (gain < -rng.standard_exponential(n_rows)).nonzero()[0]
         proposal.latent[stay] = previous.latent[stay]
         if self.model.n_clusters > 1:
             log_density = given.gaussians.log_density(proposal.latent[stay], Holes.none(len(stay)))
@@ -120,7 +120,9 @@ class RowSampler:
         if self.model.row_factors:
             completed = self._accept(given, log_weights, completed, previous, rng)
         # Scores that came with the cells do not survive the parts' own moves.
-        return completed._replace(scores=None) if self.model.iterative else completed
+        if self.model.iterative:
+            return CompletedRows(completed.latent, completed.labels, completed.log_density)
+        return completed
 
     def step(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
         """Move all the unknown cells once, at fixed parameters."""

@@ -46,21 +46,35 @@ class Schedule(NamedTuple):
         return kept - 1 if kept > 0 and not rest else None
 
 
+def _jump(seed: tuple[int, ...]) -> tuple[int, int]:
+    """The a and c of the map s -> a s + c (mod 2^128) that takes a generator's state from one stream to the next.
+
+    The state is linear congruential, so the images of 0 and 1 give them. The map takes a fraction of `advance`'s time.
+    """
+    bits = np.random.PCG64DXSM(seed)
+    state = bits.state
+    images = []
+    for origin in (0, 1):
+        state["state"]["state"] = origin
+        bits.state = state
+        images.append(bits.advance(_STREAM_SPACING).state["state"]["state"])
+    return images[1] - images[0], images[0]
+
+
 def _sweep_streams(seed: tuple[int, ...], first: int) -> Iterator[Rng]:
     """A random stream for each sweep from `first` on, which follows from the seed and the sweep's number alone.
 
     Runs with one seed then stay in step even where one of them uses more numbers, as along a sensitivity grid.
     """
-    # Jumping one generator is many times faster than making one for each sweep.
+    # Moving one generator is many times faster than making one for each sweep.
     bits = np.random.PCG64DXSM(seed)
     rng = np.random.Generator(bits)
-    origin = bits.state
-    iteration = first
+    state = bits.advance(first * _STREAM_SPACING % 2**128).state
+    multiplier, increment = _jump(seed)
     while True:
-        bits.state = origin
-        bits.advance(iteration * _STREAM_SPACING % 2**128)
+        bits.state = state
         yield rng
-        iteration += 1
+        state["state"]["state"] = (multiplier * state["state"]["state"] + increment) % 2**128
 
 
 def traced_cells(model: JointModel, rows: Rows) -> tuple[Indices, Indices]:
@@ -84,10 +98,12 @@ class _Store:
 
     def keep(self, slot: int, parameters: Parameters, completed: CompletedRows | None, info: SweepInfo) -> None:
         """Store the parameters from which a sweep started, with what it drew given them."""
-        trace = Trace(np.array(info.log_likelihood), info.cluster_sizes)
+        cells = None
+        watched = None
         if completed is not None:
+            cells = completed.latent[self.cells]
             watched = None if self.watch is None else self.watch(completed, parameters)
-            trace = trace._replace(cells=completed.latent[self.cells], watched=watched)
+        trace = Trace(np.array(info.log_likelihood), info.cluster_sizes, cells, watched)
         if self.draws is None:
             self.draws = Draws(parameters, trace).map(lambda array: np.empty((self.length, *np.shape(array))))
             self.arrays = self.draws.parameters.arrays() + arrays_of(self.draws.trace)

@@ -1,8 +1,8 @@
 """The k Gaussian components to which every model reduces, in the two forms that the kernels take."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,27 +86,48 @@ class Gaussians(ABC):
         """The log density of each row's observed cells under each component, (n, k)."""
         n_clusters = len(self.mean)
         log_density = np.empty((len(values), n_clusters))
-        every_row_and_cluster = np.array([[0, len(values), 0, n_clusters]])
+        every_row_and_cluster = _span(len(values), 0, n_clusters)
         self._condition(values, holes, every_row_and_cluster, log_density, _NO_MATRIX, None)
         return log_density
 
-    def draw(self, values: Matrix, holes: Holes, labels: Indices, rng: Rng) -> CompletedRows:
-        """Draw each row's holes under the component that its label names."""
+    def draw(
+        self, values: Matrix, holes: Holes, labels: Indices, rng: Rng, known_density: Vector | None = None
+    ) -> CompletedRows:
+        """Draw each row's holes under the component that its label names.
+
+        The result has that component's log density, unless the caller knows another (n,), such as the mixture's.
+        """
         n_clusters = len(self.mean)
-        spans = _all_rows_under(0, holes)
-        if n_clusters > 1:
+        if n_clusters == 1:
+            spans = _all_rows_under(0, holes)
+        else:
             order, spans = small.group(holes.order, labels, n_clusters)
-            holes = holes._replace(order=order)
+            holes = Holes(order, holes.most, holes.total)
         log_density = np.empty((len(values), n_clusters))
         filled = values.copy()
         scores = self._condition(values, holes, spans, log_density, filled, rng)
+        if known_density is not None:
+            return CompletedRows(filled, labels, known_density, scores)
         own = log_density[np.arange(len(values)), labels] if n_clusters > 1 else log_density[:, 0]
         return CompletedRows(filled, labels, own, scores)
 
 
+@lru_cache(maxsize=256)
+def _span(n_rows: int, first: int, stop: int) -> Indices:
+    """The kernels' `spans` that treat every row under a range of components. The kernels only read it."""
+    return np.array([[0, n_rows, first, stop]])
+
+
 def _all_rows_under(cluster: int, holes: Holes) -> Indices:
     """The kernels' `spans` that treat every row under one component."""
-    return np.array([[0, len(holes.order), cluster, cluster + 1]])
+    return _span(len(holes.order), cluster, cluster + 1)
+
+
+def invert_each(covariances: Matrices) -> tuple[Matrices, Vector]:
+    """The inverses of matrices (k, p, p), and their own log determinants (k,), by whichever way is faster."""
+    if covariances.shape[-1] <= _MOST_COLUMNS_TO_INVERT_IN_A_KERNEL:
+        return small.invert_all(covariances)
+    return invert(covariances)
 
 
 @dataclass
@@ -114,18 +135,20 @@ class Dense(Gaussians):
     """Components with covariances (k, p, p), or one that they share (1, p, p)."""
 
     covariance: Floats
+    _inverted: tuple[Matrices, Vector] | None = field(default=None, init=False, repr=False)
 
-    @cached_property
+    @property
     def _inverse(self) -> tuple[Matrices, Vector]:
         """The precision matrices (k, p, p), and the covariances' log determinants (k,)."""
-        if self.mean.shape[1] <= _MOST_COLUMNS_TO_INVERT_IN_A_KERNEL:
-            precision, log_det = small.invert_all(self.covariance)
-        else:
-            precision, log_det = invert(self.covariance)
-        copies = len(self.mean) // len(precision)
-        if copies == 1:
-            return precision, log_det
-        return precision.repeat(copies, 0), log_det.repeat(copies)
+        # Before Python 3.12, `cached_property` holds one lock for all instances, so chains would invert in turn.
+        if self._inverted is None:
+            precision, log_det = invert_each(self.covariance)
+            copies = len(self.mean) // len(precision)
+            if copies > 1:
+                precision = precision.repeat(copies, 0)
+                log_det = log_det.repeat(copies)
+            self._inverted = (precision, log_det)
+        return self._inverted
 
     def entries(self, i: Indices, j: Indices) -> Floats:
         return np.broadcast_to(self.covariance[..., i, j], (*self.mean.shape[:-1], len(i)))
@@ -168,8 +191,10 @@ class Dense(Gaussians):
         self._run_kernel(conditioning.SCATTER, values, holes, spans, log_density, filled, lower_spread, weights=weights)
         total = weights @ filled
         filled *= np.sqrt(weights)[:, None]
-        squares = filled.T @ filled + lower_spread + lower_spread.T - np.diag(lower_spread.diagonal())
-        products = CrossProducts(np.full((1, 1), weights.sum()), total[None], squares)
+        # Adding the transpose counts the diagonal twice.
+        lower_spread.ravel()[:: p + 1] *= 0.5
+        squares = filled.T @ filled + lower_spread + lower_spread.T
+        products = CrossProducts(weights.sum(keepdims=True)[None], total[None], squares)
         return Expectation(products, log_density[:, cluster])
 
     def full_conditionals(self, completed: CompletedRows, columns: Indices, rng: Rng) -> FullConditionals:

@@ -63,7 +63,7 @@ class JointModel:
     def n_columns(self) -> int:
         return self.covariance.n_columns
 
-    @property
+    @cached_property
     def n_clusters(self) -> int:
         return self.covariance.n_clusters
 
@@ -71,7 +71,7 @@ class JointModel:
     def rank(self) -> int:
         return self.covariance.rank
 
-    @property
+    @cached_property
     def iterative(self) -> bool:
         """Whether a row's unknown cells can only be drawn by a Markov chain."""
         return bool(self.refreshing)
@@ -169,7 +169,9 @@ class JointModel:
 
     def log_cluster_weights(self, parameters: Parameters, rows: Rows) -> Matrix:
         """What each cluster adds to a row's log density besides its cells', (n, k)."""
-        total = np.zeros((len(rows), self.n_clusters))
-        for part in self.cluster_terms:
-            total += part.log_cluster_weights(parameters[part], rows)
-        return total
+        if not self.cluster_terms:
+            return np.zeros((len(rows), 1))
+        first, *others = (part.log_cluster_weights(parameters[part], rows) for part in self.cluster_terms)
+        total = sum(others, first)
+        # The weights alone are one line, which all rows share.
+        return total if len(total) == len(rows) else total.repeat(len(rows), 0)

@@ -10,8 +10,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from lrbayes._core.records import arrays_of, map_arrays
-from lrbayes._core.types import Floats, Rng
+import numpy as np
+
+from lrbayes._core.records import arrays_of, map_arrays, with_arrays
+from lrbayes._core.types import Floats, Rng, Vector
 from lrbayes._data.encoding import CodedTable
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import Statistics
@@ -36,6 +38,20 @@ class Parameters:
 
     def arrays(self) -> list[Floats]:
         return arrays_of(tuple(self.records.values()))
+
+    def as_vector(self) -> Vector:
+        """All the numbers, one array after another."""
+        return np.concatenate(self.arrays(), axis=None)
+
+    def from_vector(self, vector: Vector) -> "Parameters":
+        """The inverse of `as_vector`: parameters of this form, whose arrays are views of `vector`."""
+        arrays = []
+        start = 0
+        for array in self.arrays():
+            arrays.append(vector[start : start + array.size].reshape(array.shape))
+            start += array.size
+        records = with_arrays(tuple(self.records.values()), arrays)
+        return Parameters(dict(zip(self.records, records, strict=True)))
 
     def map(self, function: Callable[..., Any], *others: "Parameters") -> "Parameters":
         """Apply a function to each array, and to the corresponding arrays of `others`."""

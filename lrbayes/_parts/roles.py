@@ -170,9 +170,9 @@ class ClusterWeights(ClusterTerm[P]):
     def with_weights(self, own: P, weights: Vector) -> P:
         """The parameters with other probabilities (k,)."""
 
-    def draw_order(self, own: P, cluster_sizes: Vector, rng: Rng) -> Indices:
+    def draw_order(self, own: P, cluster_sizes: Vector, rng: Rng) -> Indices | None:
         """A Metropolis move on the order of the labels, (k,). Exchangeable weights need none."""
-        return np.arange(len(cluster_sizes))
+        return None
 
     def finite(self) -> "ClusterWeights[Any]":
         """Exchangeable weights for the same number of clusters."""

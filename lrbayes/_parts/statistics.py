@@ -25,7 +25,7 @@ class CrossProducts(NamedTuple):
         d = 1 + scores.shape[1]
         if dense and n_clusters == d == 1:
             # NumPy uses BLAS's symmetric product, which is half the work, and which Numba cannot call.
-            return cls(np.full((1, 1, 1), float(n)), np.ones((1, 1, n)) @ y, (y.T @ y)[None])
+            return cls(np.array(float(n), ndmin=3), np.ones((1, 1, n)) @ y, (y.T @ y)[None])
         squares = np.zeros((n_clusters, p, p) if dense else (n_clusters, p))
         sums = cls(np.zeros((n_clusters, d, d)), np.zeros((n_clusters, d, p)), squares)
         small.sum_products(y, scores, labels, *sums.for_kernels())
@@ -38,7 +38,14 @@ class CrossProducts(NamedTuple):
 
     def for_kernels(self) -> tuple[Matrices, Matrices, Matrices]:
         """With a diagonal yy as (k, 1, p), so that one compiled version serves both forms."""
-        return self.xx, self.xy, self.yy.reshape(len(self.yy), -1, self.yy.shape[-1])
+        xx, xy, yy = self
+        return xx, xy, yy if yy.ndim == 3 else yy[:, None]
+
+    def pooled(self) -> tuple[Matrix, Matrix, Floats]:
+        """The sums over all the clusters."""
+        if len(self.xx) == 1:
+            return self.xx[0], self.xy[0], self.yy[0]
+        return self.xx.sum(0), self.xy.sum(0), self.yy.sum(0)
 
     def take(self, clusters: Any) -> "CrossProducts":
         return CrossProducts(self.xx[clusters], self.xy[clusters], self.yy[clusters])

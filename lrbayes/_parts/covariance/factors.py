@@ -5,7 +5,7 @@ Both updates are parameter-expanded (Liu, Rubin and Wu 1998). They first re-esti
 their location, and fold these into the loadings and the mean; the plain updates crawl in those directions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,10 +77,15 @@ class Factors(SharedFactors[FactorParameters]):
     def _centre_precision(self) -> float:
         return self.priors.cluster_scale**-2
 
-    @property
+    @cached_property
     def _compressed(self) -> bool:
         """Whether the Gibbs update can redraw the scores' statistics from those of the rows."""
         return self.dense and self.n_columns <= _MOST_COLUMNS_TO_COMPRESS
+
+    @cached_property
+    def _unrestricted(self) -> bool:
+        """Whether the covariance is one block of noise, and nothing else."""
+        return not self.rank and self.blocks == (tuple(range(self.n_columns)),)
 
     def _noise_settings(self, positions: tuple[int, ...]) -> dict[str, Any]:
         share_of_noise = 0.5 if self.rank else 1.0
@@ -111,8 +116,8 @@ class Factors(SharedFactors[FactorParameters]):
             return list(self.block_noises)
         return [*self.block_noises, self.independent_noise]
 
-    def _each_noise(self, own: FactorParameters) -> list[tuple[Noise, NoiseParameters]]:
-        return list(zip(self.noises, own.noise, strict=True))
+    def _each_noise(self, own: FactorParameters) -> Iterator[tuple[Noise, NoiseParameters]]:
+        return zip(self.noises, own.noise, strict=False)
 
     def initial(self) -> FactorParameters:
         return FactorParameters(
@@ -207,9 +212,13 @@ class Factors(SharedFactors[FactorParameters]):
         if own.centres is not None:
             means = means + own.centres @ own.loadings.mT
         if self.independent_noise is not None and not self.blocks:
-            loadings = own.loadings[..., None, :, :].repeat(self.n_clusters, -3)
-            variances = self.independent_noise.variances(own.noise[0])[..., None, :].repeat(self.n_clusters, -2)
-            return LowRank(means, loadings, variances)
+            loadings = own.loadings[..., None, :, :]
+            variances = self.independent_noise.variances(own.noise[0])[..., None, :]
+            if self.n_clusters == 1:
+                return LowRank(means, loadings, variances)
+            return LowRank(means, loadings.repeat(self.n_clusters, -3), variances.repeat(self.n_clusters, -2))
+        if self._unrestricted:
+            return Dense(means, own.noise[0].covariance[..., None, :, :])
         covariance = own.loadings @ own.loadings.mT
         for noise, parameters in self._each_noise(own):
             noise.add_to(covariance, parameters)
@@ -286,6 +295,11 @@ class Factors(SharedFactors[FactorParameters]):
             pull=float(self._centre_precision),
         )
 
+    @cached_property
+    def _unit_variances(self) -> Vector:
+        """A template, since copying it takes a fraction of the time of `np.ones`."""
+        return np.ones(self.n_columns)
+
     def _to_kernel(self, own: FactorParameters) -> kernels.State:
         """A copy of the parameters, as the compiled update takes them."""
         p = self.n_columns
@@ -294,7 +308,7 @@ class Factors(SharedFactors[FactorParameters]):
             slopes=np.empty((self.rank + 1, p)),
             loading_covariance=own.loading_covariance.copy(),
             centres=np.zeros((1, self.rank)) if own.centres is None else own.centres.copy(),
-            variances=np.ones(p),
+            variances=self._unit_variances.copy(),
             noise=np.zeros(square),
             precision=np.zeros(square),
             noise_centre=np.empty(p),
@@ -323,16 +337,17 @@ class Factors(SharedFactors[FactorParameters]):
         loadings = state.slopes[1:].T.copy()
         return FactorParameters(state.slopes[0], loadings, state.loading_covariance, centres, tuple(noise))
 
-    def _rounds(self, n_rows: float) -> int:
+    def _rounds(self, statistics: Statistics) -> int:
         """Full noise can stand in for loadings, so these mix slowly; repeat their update while that is cheap."""
         if not self._compressed or not self.rank:
             return 1
+        n_rows = sum(statistics.cluster_sizes.tolist())
         affordable = min(3 + 3 * n_rows / self.n_columns**2, 300 / self.n_columns)
-        return int(np.clip(affordable, 3, 12))
+        return int(max(3, min(affordable, 12)))
 
     def draw(self, parameters: Parameters, statistics: Statistics, rng: Rng) -> FactorParameters:
         state = self._to_kernel(parameters[self])
-        rounds = self._rounds(statistics.cluster_sizes.sum())
+        rounds = self._rounds(statistics)
         kernels.update(state, self._kernel_settings, statistics.products.for_kernels(), rounds, rng)
         return self._from_kernel(state)
 
@@ -408,16 +423,16 @@ class Factors(SharedFactors[FactorParameters]):
             whitening[1:, 1:] = np.linalg.inv(self._score_root(own, within.scatter, n_rows, penalty))
             if self.n_clusters > 1:
                 centres = within.centres @ whitening[1:, 1:].T
-        xx = whitening @ products.xx.sum(0) @ whitening.T
-        xy = whitening @ products.xy.sum(0)
-        yy = products.yy.sum(0)
+        xx, xy, yy = products.pooled()
+        xx = whitening @ xx @ whitening.T
+        xy = whitening @ xy
 
-        slopes = self._ridge_regression(own, xx, xy) if penalty.active else np.linalg.solve(xx, xy)
+        slopes: np.ndarray = self._ridge_regression(own, xx, xy) if penalty.active else np.linalg.solve(xx, xy)
         noises = []
         for noise, old in self._each_noise(own):
             scatter = noise.residual_scatter(xx, xy[:, noise.columns], yy, slopes[:, noise.columns])
             noises.append(noise.maximize(old, scatter, n_rows, penalty))
-        new = own._replace(mean=slopes[0], loadings=slopes[1:].T.copy(), centres=centres, noise=tuple(noises))
+        new = FactorParameters(slopes[0], slopes[1:].T.copy(), own.loading_covariance, centres, tuple(noises))
         return self._recentred(new, xx, penalty, pull) if self.rank else new
 
     def log_penalty(self, own: FactorParameters, statistics: Statistics, penalty: Penalty) -> float:

@@ -8,10 +8,9 @@ import numpy as np
 
 from lrbayes._core.types import Floats, Rng
 from lrbayes._kernels import clusters as kernels
-from lrbayes._kernels.linalg import invert
 from lrbayes._parts.covariance.clusters import USUAL_PULL, ClusterMeans, normal_posterior
 from lrbayes._parts.covariance.noise import USUAL_STRENGTH
-from lrbayes._parts.gaussians import Dense
+from lrbayes._parts.gaussians import Dense, invert_each
 from lrbayes._parts.part import Parameters, Penalty, Variables, Work
 from lrbayes._parts.statistics import CrossProducts, Statistics
 from lrbayes._parts.symbolic.records import PositiveDefinite, SymbolicGaussians
@@ -97,7 +96,7 @@ class FullClusters(ClusterMeans[FullParameters]):
         return parameters[self]._replace(mean=posterior.mean, covariance=covariance)
 
     def log_penalty(self, own: FullParameters, statistics: Statistics, penalty: Penalty) -> float:
-        precision, log_dets = invert(own.covariance)
+        precision, log_dets = invert_each(own.covariance)
         prior_rows = penalty.prior_rows(self.n_columns)
         scale = prior_rows * self.typical_variance + statistics.cluster_sizes[:, None] * self.variance_floor
         total = prior_rows * log_dets.sum() + (precision.diagonal(0, 1, 2) * scale).sum()

@@ -42,6 +42,10 @@ class MaskedCells(NamedTuple):
     values: Matrix  # (n, masked) standardised; 0 where unknown
     predictors: Matrix  # (n, any)
 
+    def missing(self, at: int) -> Indices:
+        """The rows in which masked column `at` is missing."""
+        return (self.signs[:, at] > 0).nonzero()[0]
+
 
 class MaskRegressions(NamedTuple):
     """The data of the logistic regressions, which have no sufficient statistics."""
@@ -159,7 +163,7 @@ class SelfMasks(RowFactor[MaskParameters]):
         cells = rows.inputs[self.name]
         total = np.zeros(len(rows))
         for at, member in enumerate(self.members):
-            missing = np.flatnonzero(cells.signs[:, at] > 0)
+            missing = cells.missing(at)
             value = member.value(completed.latent[missing, member.column], self._thresholds(parameters, member))
             total[missing] += log_logistic(self._baseline(own, at, cells, missing) + own.slope[at] * value)
         return total
@@ -183,7 +187,7 @@ class SelfMasks(RowFactor[MaskParameters]):
         columns = np.array([member.column for member in self.members])
         offset, slopes, precision = given.gaussians.full_conditionals(completed, columns, rng)
         for at, member in enumerate(self.members):
-            missing = np.flatnonzero(cells.signs[:, at] > 0)
+            missing = cells.missing(at)
             labels = completed.labels[missing]
             mean = offset[missing, at] + np.einsum("ij,ij->i", slopes[labels, at], latent[missing, : slopes.shape[2]])
             sd = precision[labels, at] ** -0.5
@@ -198,10 +202,10 @@ class SelfMasks(RowFactor[MaskParameters]):
         cells = rows.inputs[self.name]
         values = cells.values.copy()
         for at, member in enumerate(self.members):
-            missing = cells.signs[:, at] > 0
+            missing = cells.missing(at)
             drawn = completed.latent[missing, member.column]
             values[missing, at] = member.value(drawn, self._thresholds(parameters, member))
-        return MaskRegressions(cells._replace(values=values), rows.weights)
+        return MaskRegressions(MaskedCells(cells.signs, values, cells.predictors), rows.weights)
 
     def _regression(self, at: int, data: MaskRegressions, widening: float) -> LogisticPosterior:
         """The posterior of one column's intercept, its coefficients and, if it is learned, its slope."""
@@ -226,7 +230,7 @@ class SelfMasks(RowFactor[MaskParameters]):
         new = MaskParameters(own.intercept.copy(), own.slope.copy(), own.coefficients.copy())
         for at, member in enumerate(self.members):
             slope = own.slope[at : at + member.learned]
-            beta = step(at, np.concatenate([own.intercept[[at]], own.coefficients[self._spans[at]], slope]))
+            beta = step(at, np.concatenate([own.intercept[at : at + 1], own.coefficients[self._spans[at]], slope]))
             new.intercept[at] = beta[0]
             new.coefficients[self._spans[at]] = beta[1 : 1 + len(member.predictors)]
             new.slope[at] = beta[-1] if member.learned else member.slope_mean
