@@ -66,14 +66,10 @@ def take_apart(records: Sequence[FitRecord]) -> tuple[Manifest, Groups]:
 
 
 def _draws(fit: SavedFit, groups: Groups) -> Draws:
-    """A fit's draws. Only a parameter of no size may be absent."""
-    joint = fit.model.joint
+    """A fit's draws. A parameter that the file lacks takes its initial value."""
     variables = groups[fit.draws]
-    needed = [name for name, usual in joint.to_variables(joint.initial()).items() if usual.size]
-    lost = [name for name in needed if name not in variables]
-    if lost:
-        raise ValueError(f"the draws of {lost[0]} are missing")
-    parameters = joint.from_variables(variables, leading=variables[needed[0]].shape[:2])
+    chains_and_draws = next(iter(variables.values())).shape[:2]
+    parameters = fit.model.joint.from_variables(variables, chains_and_draws)
     traced = groups[fit.trace]
     return Draws(parameters, Trace(**{field: traced[name] for name, field in TRACE.items() if name in traced}))
 

@@ -4,7 +4,7 @@ Format 1 has the same specifications, kinds and maps of columns. In place of par
 and it keeps the trace among the parameters.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -37,6 +37,8 @@ _SCHEMA = SCHEMA | {
 }
 _MIXTURES: dict[str, type[Covariance[Any]]] = {"full": FullClusters, "tied": TiedClusters, "low_rank": LowRankClusters}
 _TRACE = {"log_likelihood": "log_likelihood", "sizes": "cluster_sizes", "cells": "cells"}
+# NUTS kept no draws of the hyperparameters whose names end so, and no result needs them.
+_NOT_KEPT_BY_NUTS = ("loading_covariance", "loading_pull", "strength")
 
 
 def _covariance(layout: SimpleNamespace) -> Covariance[Any]:
@@ -89,6 +91,15 @@ def _bound_model(design: SimpleNamespace) -> BoundModel:
     return BoundModel(design.model, design.encoding, joint, tuple(Block(*block) for block in design.blocks))
 
 
+def _require_parameters(fit: SavedFit, names: Collection[str]) -> None:
+    """A file without a seal can lose a variable unnoticed, and it must not then take a default."""
+    joint = fit.model.joint
+    for name, usual in joint.to_variables(joint.initial()).items():
+        was_written = usual.size and not (fit.method == "nuts" and name.endswith(_NOT_KEPT_BY_NUTS))
+        if was_written and name not in names:
+            raise ValueError(f"the draws of {name} are missing")
+
+
 def migrate(packed: Mapping[str, Json], blob: bytes, groups: Groups) -> tuple[Manifest, Groups]:
     """The manifest and the variables that format 2 has for the same fit."""
     packer = Packer(_SCHEMA, blob)
@@ -106,5 +117,6 @@ def migrate(packed: Mapping[str, Json], blob: bytes, groups: Groups) -> tuple[Ma
         not_applicable=contents["void"],
     )
     variables = groups["draws"]
+    _require_parameters(fit, variables)
     trace = {new: variables[old] for old, new in _TRACE.items() if old in variables}
     return Manifest([contents["data"]], [fit]), {fit.draws: variables, fit.trace: trace}
