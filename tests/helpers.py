@@ -101,3 +101,10 @@ def moment_draws(fit):
     moments = fit.moments()
     i, j = np.tril_indices(moments.sizes["column"])
     return np.concatenate([moments["mean"].to_numpy(), moments["covariance"].to_numpy()[..., i, j]], 2)
+
+
+def blobs(sizes=(90, 60, 40), p=5, seed=0):
+    rng = np.random.default_rng(seed)
+    labels = np.arange(len(sizes)).repeat(sizes)
+    centres = 5.0 * np.array([[0, 0, 0, 0, 0], [1, 1, -1, 1, 1], [-1, 2, 1, 2, -1]])[:, :p]
+    return pd.DataFrame(centres[labels] + rng.normal(size=(len(labels), p)) - 5, columns=list("abcde"[:p])), labels

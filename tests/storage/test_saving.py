@@ -15,7 +15,7 @@ from test_kinds import mixed_table
 import lrbayes as lb
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrbayes.ConvergenceWarning", "ignore::lrbayes.DataWarning")
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def again(fit, folder):

@@ -20,7 +20,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 import lrbayes as lb
 
 DATA = holed(correlated(12, 3))
-UNSEALED = Path(__file__).parent / "saved" / "format_1.nc"
+UNSEALED = Path(__file__).parents[1] / "saved" / "format_1.nc"
 
 
 def saved_and_loaded(data, folder, **options):

@@ -2,8 +2,6 @@
 
 import subprocess
 import sys
-import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -13,19 +11,14 @@ from helpers import (
     BLOCKS,
     FACTOR_MODELS,
     MIXTURES,
-    assert_same_posterior,
     correlated,
     each,
     holed,
     limit,
-    moment_draws,
     quick,
-)  # fmt: skip
-from scipy import stats
+)
 
 import lrbayes as lb
-from lrbayes._core import progress as _progress
-from lrbayes._engines import shards
 
 DATA = holed(correlated(150)) - 5
 
@@ -140,62 +133,6 @@ def test_a_point_estimate_refuses_imputations(method):
         lb.fit(lb.PPCA(1), DATA, method).imputations()
 
 
-@pytest.mark.parametrize("method", ["gibbs", "bootstrap", "em"])
-@pytest.mark.parametrize("sharded", [False, True])
-def test_results_depend_on_the_seed_alone(method, sharded, monkeypatch):
-    if sharded:
-        monkeypatch.setattr(shards, "shard_size", lambda *args: 1500)
-    data, options = holed(correlated(4000)), {"draws": 4, "tune": 2, "chains": 1 + sharded}
-    state = np.random.get_state()[1].copy()  # noqa: NPY002
-    options = options if method == "gibbs" else {"draws": 3, "restarts": 1}
-    with ThreadPoolExecutor(2) as pool:
-        ways = [{"cores": 1}, {"cores": 2}, {"cores": 3}, {"executor": pool}, {"random_seed": 1}]
-        *same, other = (moment_draws(quick(lb.PPCA(2), data, method, **options, **way)) for way in ways)
-    assert all((draws == same[0]).all() for draws in same) and (other != same[0]).any()
-    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
-
-
-@each({name: (FACTOR_MODELS | MIXTURES)[name] for name in ("PPCA", "PCCA", "tied")})
-def test_shards_do_not_change_the_posterior(model, monkeypatch):
-    data = holed(correlated(60, gap=5))
-    whole = quick(model, data, draws=500)
-    monkeypatch.setattr(shards, "shard_size", lambda *args: 25)
-    assert_same_posterior(moment_draws(whole), moment_draws(quick(model, data, draws=500, cores=1)))
-
-
-@pytest.mark.parametrize("make", [lb.PPCA, lb.FactorAnalysis])
-def test_low_rank_models_never_form_a_p_by_p_matrix(make):
-    data = holed(correlated(12, 1500)).dropna(axis=1, thresh=3).to_numpy()
-    quick(make(2), data[:, :20], draws=4, tune=2).imputations(2)
-    tracemalloc.start()
-    try:
-        quick(make(2), data, "em", max_iterations=3, restarts=1).impute()
-        quick(make(2), data, draws=4, tune=2).intervals()
-        assert tracemalloc.get_traced_memory()[1] < 8 * data.shape[1] ** 2
-    finally:
-        tracemalloc.stop()
-
-
-def test_a_fit_too_large_for_memory_is_refused_at_once():
-    with pytest.raises(lb.ModelError, match=r"about .* GB.*fewer draws"):
-        lb.fit(lb.MultivariateNormal(), correlated(30, 200), draws=10**8)
-
-
-def test_an_interrupt_stops_every_chain(monkeypatch):
-    tick, calls = _progress.Progress.tick, []
-
-    def interrupted(self):
-        calls.append(self.label)
-        if calls.count("Sampling") == 50 and self.label == "Sampling":
-            raise KeyboardInterrupt
-        tick(self)
-
-    monkeypatch.setattr(_progress.Progress, "tick", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        lb.fit(lb.PPCA(1), holed(correlated(5000)), tune=20_000, draws=10, cores=2)
-    assert len(calls) < 10_000
-
-
 def test_the_progress_bar_goes_to_standard_error_only_when_wanted(capsys):
     quick(lb.PPCA(1), DATA)
     assert capsys.readouterr() == ("", "")
@@ -207,52 +144,3 @@ def test_the_progress_bar_goes_to_standard_error_only_when_wanted(capsys):
 def test_a_fit_does_not_import_pymc():
     code = "import sys, lrbayes as lb; lb.fit(lb.PPCA(1), lb.datasets.airquality(), 'em'); print('pymc' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
-
-
-def test_priors_can_be_changed():
-    data = holed(correlated(15))
-    tight, usual = (quick(lb.PPCA(1, priors=priors), data).summary() for priors in ({"mean_scale": 0.01}, None))
-    assert (
-        tight.loc["mean[a]", "sd"]
-        < 0.012 * data["a"].std() * stats.chi(40).isf(0.001) / np.sqrt(40)
-        < usual.loc["mean[a]", "sd"]
-    )
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: lb.PPCA(0), "rank"),
-        (lambda: lb.PPCA(1.5), "rank"),
-        (lambda: lb.PPCA(priors={"nope": 1}), "mean_scale"),
-        (lambda: lb.Priors(noise_scale=0), "noise_scale"),
-        (lambda: lb.PCCA({"x": ["a"]}), "two blocks"),
-        (lambda: lb.GPCCA({"x": ["a"], "y": ["a"]}), "more than once"),
-        (lambda: lb.GPCCA(BLOCKS, noise=["full"]), "each of the blocks"),
-        (lambda: lb.GPCCA(BLOCKS, ridge=2), "ridge"),
-        (lambda: lb.fit(lb.PPCA(6), DATA), "more than the 5"),
-        (lambda: lb.fit(lb.PCCA(), DATA), "needs blocks"),
-        (lambda: lb.fit(lb.PCCA({"x": ["a"], "y": ["b", "c", "d"]}), DATA), "'e' is in no block"),
-        (lambda: lb.fit(lb.PPCA, DATA), "must be a model"),
-        (lambda: lb.fit(lb.PPCA(1), DATA, "mcmc"), "'gibbs'"),
-        (lambda: lb.fit(lb.PPCA(1), DATA, drawz=3), "drawz"),
-        (lambda: lb.fit(lb.PPCA(1), DATA, draws=0), "draws"),
-        (lambda: lb.fit(lb.PPCA(1), DATA, "em").intervals(90), "prob"),
-        (lambda: lb.fit(lb.MultivariateNormal(), DATA, "em").loadings(), "loadings"),
-        (lambda: lb.fit(lb.PPCA(1), DATA, "em").canonical_correlations(), "blocks"),
-        (lambda: quick(lb.PPCA(1), DATA).imputations(500), "raise draws"),
-    ],
-)
-def test_wrong_options_are_named(call, message):
-    with pytest.raises(lb.ModelError, match=message):
-        call()
-
-
-def test_models_are_immutable_values():
-    blocks = {"x": ["a"], "y": ["b"]}
-    model = lb.GPCCA(blocks, columns={"a": lb.Positive()})
-    twin = lb.GPCCA(dict(blocks), columns={"a": lb.Positive()})
-    blocks["x"].append("c")
-    assert model == twin and hash(model) == hash(twin) and model.blocks["x"] == ("a",)
-    with pytest.raises(AttributeError):
-        model.rank = 2
