@@ -67,6 +67,7 @@ class Fit(LatentViews, Displayed):
 
     @property
     def _posterior(self) -> Posterior:
+        """The draws, with their model."""
         return self._record.posterior
 
     def _seed(self, random_seed: Seed) -> int:

@@ -39,17 +39,21 @@ class PreparedModel:
 
     @property
     def joint(self) -> JointModel:
+        """The bound model's parts."""
         return self.bound.joint
 
     @property
     def encoding(self) -> Encoding:
+        """The bound model's maps of the columns."""
         return self.bound.encoding
 
     @property
     def sweep_cost(self) -> budget.Cost:
+        """The counted cost of one sweep over the rows."""
         return budget.sweep_cost(self.joint, self.rows)
 
     def with_note(self, note: str) -> "PreparedModel":
+        """The same, with one more choice noted."""
         return replace(self, notes=(*self.notes, note))
 
     def with_joint(self, joint: JointModel) -> "PreparedModel":

@@ -30,6 +30,7 @@ class Relabelling(NamedTuple):
 
     @property
     def n_reported(self) -> int:
+        """The number of reported clusters."""
         return self.main.shape[1]
 
 

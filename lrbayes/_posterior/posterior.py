@@ -37,10 +37,12 @@ class Posterior:
 
     @property
     def joint(self) -> JointModel:
+        """The model's parts."""
         return self.bound.joint
 
     @property
     def encoding(self) -> Encoding:
+        """The model's maps of the columns."""
         return self.bound.encoding
 
     @property

@@ -42,6 +42,7 @@ class FitRecord:
 
     @property
     def is_point_estimate(self) -> bool:
+        """Whether the one draw is a maximum, which says nothing of the parameters' uncertainty."""
         return self.method in ("em", "map")
 
     @property
@@ -81,6 +82,7 @@ class FitRecord:
 
     @cached_property
     def _fingerprint(self) -> int:
+        """That of the fitted table."""
         return fingerprint(self.posterior.encoding, self.data.frame)
 
     # What several results share, and is worth computing only once
@@ -116,6 +118,7 @@ class FitRecord:
 
     @property
     def title(self) -> str:
+        """The heading of the fit's displays."""
         return f"Fit of {self.posterior.bound.spec!r}"
 
     @property

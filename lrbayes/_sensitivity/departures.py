@@ -29,6 +29,7 @@ class DoubtedCells(NamedTuple):
 
     @property
     def labels(self) -> list[Label]:
+        """The columns."""
         return list(self.multiples)
 
     def at(self, value: float) -> dict[Label, float]:
