@@ -15,8 +15,10 @@ def described(value: object) -> str:
     """A wrong argument in a few words: itself if it is short, or else its type."""
     if isinstance(value, type):
         return f"the class {value.__name__} itself, without brackets"
-    shown = repr(value) if value is None or isinstance(value, str | numbers.Number | list | tuple | dict) else ""
-    return shown if 0 < len(shown) <= 60 else f"an object of type {type(value).__name__}"
+    is_plain = value is None or isinstance(value, str | numbers.Number | list | tuple | dict)
+    if is_plain and len(repr(value)) <= 60:
+        return repr(value)
+    return f"an object of type {type(value).__name__}"
 
 
 def suggestion(wrong: object, known: Iterable[object]) -> str:

@@ -2,74 +2,126 @@
 
 They equal ArviZ's. Every fit is judged as it is made, and ArviZ takes seconds to import and treats
 one quantity at a time. Draws are (chain, draw, quantity); a constant quantity gets NaN.
+
+The private functions take split chains (quantity, m, n): m half chains of n draws each.
 """
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from lrbayes._core.types import Array
+from lrbayes._core.types import Floats, Indices, Matrix, Vector
 
 # Chains that meet these are good for precise posterior summaries.
 MAX_RHAT = 1.01
 MIN_ESS = 400
 
+_FEWEST_DRAWS = 4
 
-def _split(draws: Array) -> Array:
+
+def _split(draws: Floats) -> Floats:
     """Halve the chains, and put the quantity first: (quantity, 2 * chain, draw / 2)."""
     half = draws.shape[1] // 2
-    return np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1))
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    return np.ascontiguousarray(halves.transpose(2, 0, 1))
 
 
-def _normal_scores(split: Array) -> Array:
-    flat = split.reshape(len(split), -1)
-    size, order = flat.shape[1], flat.argsort(1)
-    ranked, steps = np.take_along_axis(flat, order, 1), np.arange(size)
-    rises = ranked[:, 1:] != ranked[:, :-1]
-    first = np.maximum.accumulate(np.where(np.pad(rises, ((0, 0), (1, 0))), steps, 0), 1)
-    last = np.minimum.accumulate(np.where(np.pad(rises, ((0, 0), (0, 1))), steps, size - 1)[:, ::-1], 1)[:, ::-1]
-    scores = np.empty_like(flat, float)
-    np.put_along_axis(scores, order, ndtri((np.arange(2 * size) / 2 + 0.625) / (size + 0.25))[first + last], 1)
+def _doubled_midranks(ordered: Matrix) -> Indices:
+    """For sorted lines (quantity, S): the sum of the first and the last position, from 0, of each value's ties."""
+    size = ordered.shape[1]
+    positions = np.arange(size)
+    rises = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.where(np.pad(rises, ((0, 0), (1, 0))), positions, 0)
+    ends = np.where(np.pad(rises, ((0, 0), (0, 1))), positions, size - 1)
+    first = np.maximum.accumulate(starts, axis=1)
+    last = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+    return first + last
+
+
+def _normal_scores(split: Floats) -> Floats:
+    """Replace each of a quantity's S draws by the normal quantile of (rank - 3/8) / (S + 1/4). Ties share a rank."""
+    pooled = split.reshape(len(split), -1)
+    size = pooled.shape[1]
+    order = pooled.argsort(axis=1)
+    doubled_ranks = _doubled_midranks(np.take_along_axis(pooled, order, axis=1))
+    # All quantities share one table of quantiles, at every whole and half rank.
+    quantiles = ndtri((np.arange(2 * size) / 2 + 0.625) / (size + 0.25))
+    scores = np.empty_like(pooled, float)
+    np.put_along_axis(scores, order, quantiles[doubled_ranks], axis=1)
     return scores.reshape(split.shape)
 
 
-def _rhat(split: Array) -> Array:
-    n, within = split.shape[2], split.var(2, ddof=1).mean(1)
-    return np.sqrt((n - 1) / n + split.mean(2).var(1, ddof=1) / within)
+def _rhat(split: Floats) -> Vector:
+    """sqrt((n - 1) / n + B / W), where B is the variance of the chains' means and W the mean of their variances."""
+    n = split.shape[2]
+    within = split.var(axis=2, ddof=1).mean(axis=1)
+    between = split.mean(axis=2).var(axis=1, ddof=1)
+    return np.sqrt((n - 1) / n + between / within)
 
 
-def _ess(split: Array) -> Array:
-    _, chains, n = split.shape
+def _autocorrelations(split: Floats) -> Matrix:
+    """rho[t] = 1 - (W - the chains' mean autocovariance at lag t) / ((n - 1) / n W + B), of shape (quantity, n)."""
+    n = split.shape[2]
     length = fft.next_fast_len(2 * n, real=True)
-    spectrum = fft.rfft(split - split.mean(2, keepdims=True), length)
-    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), length)[:, :n] / n
-    within = covariance[:, :1] * n / (n - 1)
-    rho = 1 - (within - covariance) / (covariance[:, :1] + split.mean(2).var(1, ddof=1)[:, None])
+    spectrum = fft.rfft(split - split.mean(axis=2, keepdims=True), length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    autocovariances = fft.irfft(power, length)[:, :n] / n
+    variance = autocovariances[:, :1]
+    within = variance * n / (n - 1)
+    between = split.mean(axis=2).var(axis=1, ddof=1)[:, None]
+    rho = 1 - (within - autocovariances) / (variance + between)
     rho[:, 0] = 1
-    # Geyer's rule: sum pairs of lags while they are positive, forcing them to decrease.
-    count = max((n - 1) // 2, 1)
-    pairs = rho[:, : 2 * count].reshape(len(rho), count, 2).sum(2)
-    stop = np.logical_and.accumulate(pairs > 0, 1).sum(1).clip(max=count - 1)
-    total = (np.minimum.accumulate(pairs, 1) * (np.arange(count) < stop[:, None])).sum(1)
-    time = 2 * total - 1 + rho[np.arange(len(rho)), 2 * stop].clip(0)
-    return chains * n / np.maximum(time, 1 / np.log10(chains * n))
+    return rho
 
 
-def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
-    """R-hat and bulk ESS of each quantity."""
-    if draws.shape[1] < 4 or not draws.size:
+def _ess(split: Floats) -> Vector:
+    """m n / tau, with the autocorrelation time tau = 2 sum rho[t] - 1 cut short by Geyer's rule.
+
+    The rule sums pairs of lags while they are positive, and forces them to decrease.
+    """
+    n_quantities, m, n = split.shape
+    rho = _autocorrelations(split)
+    n_pairs = max((n - 1) // 2, 1)
+    pairs = rho[:, : 2 * n_pairs].reshape(n_quantities, n_pairs, 2).sum(axis=2)
+    n_positive = np.logical_and.accumulate(pairs > 0, axis=1).sum(axis=1)
+    n_kept = n_positive.clip(max=n_pairs - 1)
+    decreasing = np.minimum.accumulate(pairs, axis=1)
+    total = (decreasing * (np.arange(n_pairs) < n_kept[:, None])).sum(axis=1)
+    next_lag = rho[np.arange(n_quantities), 2 * n_kept]
+    tau = 2 * total - 1 + next_lag.clip(0)
+    return m * n / np.maximum(tau, 1 / np.log10(m * n))
+
+
+def _too_few(draws: Floats) -> bool:
+    """Whether there is nothing to judge, or the half chains would have no variance."""
+    return draws.shape[1] < _FEWEST_DRAWS or not draws.size
+
+
+def rhat_and_ess(draws: Floats) -> tuple[Vector, Vector]:
+    """R-hat and the bulk ESS, each (quantity,).
+
+    R-hat is the greater of those of the draws and of their distances from the median.
+    """
+    if _too_few(draws):
         return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
     split = _split(draws)
-    varies = np.ptp(split, (1, 2)) > 1e-12 * np.abs(split).max((1, 2))
-    scores, folded = _normal_scores(split), np.abs(split - np.median(split, (1, 2), keepdims=True))
+    varies = np.ptp(split, axis=(1, 2)) > 1e-12 * np.abs(split).max(axis=(1, 2))
+    scores = _normal_scores(split)
+    folded = np.abs(split - np.median(split, axis=(1, 2), keepdims=True))
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat, ess = np.fmax(_rhat(scores), _rhat(_normal_scores(folded))), _ess(scores)
-    return np.where(varies, rhat, np.nan), np.where(varies, ess, np.nan)
+        rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(folded)))
+        ess = _ess(scores)
+    rhat[~varies] = np.nan
+    ess[~varies] = np.nan
+    return rhat, ess
 
 
-def tail_ess(draws: Array) -> Array:
-    """The lesser ESS of the 5% and 95% quantiles."""
-    if draws.shape[1] < 4 or not draws.size:
+def tail_ess(draws: Floats) -> Vector:
+    """The lesser ESS (quantity,) of the indicators that a draw is below the 5% quantile, and below the 95% one."""
+    if _too_few(draws):
         return np.full(draws.shape[2], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.fmin(*(_ess(_split(1.0 * (draws <= edge))) for edge in np.quantile(draws, [0.05, 0.95], (0, 1))))
+        low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+        of_low = _ess(_split((draws <= low).astype(float)))
+        of_high = _ess(_split((draws <= high).astype(float)))
+    return np.fmin(of_low, of_high)

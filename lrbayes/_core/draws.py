@@ -5,13 +5,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from lrbayes._core.convergence import MAX_RHAT as MAX_RHAT
 from lrbayes._core.convergence import rhat_and_ess, tail_ess
 from lrbayes._core.types import Floats
 
 Dataset: TypeAlias = Any
 """An xarray dataset whose variables have the dimensions chain and draw."""
-
-MAX_RHAT = 1.01
 
 
 def flatten(data: Dataset) -> tuple[list[str], Floats]:

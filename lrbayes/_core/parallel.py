@@ -5,15 +5,23 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from lrbayes._core.errors import ModelError
 from lrbayes._core.progress import Progress
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class _OneBlasThread(contextlib.ContextDecorator):
@@ -23,81 +31,94 @@ class _OneBlasThread(contextlib.ContextDecorator):
     """
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     @functools.cached_property
-    def controller(self) -> Any:
+    def _controller(self) -> "ThreadpoolController":
+        """The handle on every BLAS that is loaded. Finding them is slow, so it is done once."""
         import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
         from threadpoolctl import ThreadpoolController
 
         return ThreadpoolController()
 
     def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limit = self.controller.limit(limits=1, user_api="blas")
-            self.users += 1
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
 
-    def __exit__(self, *error: Any) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
 
 
 one_blas_thread = _OneBlasThread()
 
 
-def _call(function: Callable[..., Any], *args: Any) -> Any:
+def _call_on_worker(function: Callable[..., Result], *arguments: object) -> Result:
+    """Call the function in what may be another process, whose BLAS is not yet limited."""
     with one_blas_thread:
-        return function(*args)
+        return function(*arguments)
 
 
-def _as_executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):  # a Dask client
+def _as_executor(executor: object) -> Executor:
+    """The user's executor, or that of their Dask client."""
+    if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
-    return executor
+    return cast(Executor, executor)
+
+
+def _gather(futures: list[Future[Result]], progress: Progress | None, count_each: bool) -> list[Result]:
+    """The results in order. The first error, or an interruption, cancels the rest.
+
+    With `count_each`, a task moves the bar by its whole share when it ends.
+    """
+    try:
+        for future in as_completed(futures):
+            future.result()
+            if progress and count_each:
+                progress.done += progress.total // len(futures)
+        return [future.result() for future in futures]
+    except BaseException:
+        if progress:
+            progress.cancelled = True
+        for future in futures:
+            future.cancel()
+        raise
 
 
 def run_all(
-    function: Callable[..., Any],
-    tasks: Sequence[tuple[Any, ...]],
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[object, ...]],
     cores: int = 1,
-    executor: Any = None,
+    executor: object = None,
     progress: Progress | None = None,
-) -> list[Any]:
+) -> list[Result]:
     """Call `function(*task)` for each task, and return the results in order.
 
     With `progress`, calls in this process also get `tick=`; a task on an executor counts when it ends.
     """
-    local = functools.partial(function, tick=progress.tick) if progress else function
-    if executor is None and (cores == 1 or len(tasks) <= 1):
-        return [local(*task) for task in tasks]
-    with contextlib.ExitStack() as stack:
-        if executor is None:
-            pool = stack.enter_context(ThreadPoolExecutor(cores))
-            futures = [pool.submit(local, *task) for task in tasks]
-        else:
-            pool = _as_executor(executor)
-            futures = [pool.submit(_call, function, *task) for task in tasks]
-        try:
-            for future in as_completed(futures):
-                future.result()
-                if progress and executor is not None:
-                    progress.done += progress.total // len(tasks)
-            return [future.result() for future in futures]
-        except BaseException:
-            if progress:
-                progress.cancelled = True
-            for future in futures:
-                future.cancel()
-            raise
+    if executor is not None:
+        workers = _as_executor(executor)
+        futures = [workers.submit(_call_on_worker, function, *task) for task in tasks]
+        return _gather(futures, progress, count_each=True)
+    if progress:
+        function = functools.partial(function, tick=progress.tick)
+    if cores == 1 or len(tasks) <= 1:
+        return [function(*task) for task in tasks]
+    with ThreadPoolExecutor(cores) as threads:
+        futures = [threads.submit(function, *task) for task in tasks]
+        return _gather(futures, progress, count_each=False)
 
 
 @contextlib.contextmanager
 def thread_pool(cores: int) -> Iterator[ThreadPoolExecutor | None]:
+    """So many threads, or None for one core. Tasks that have not started by the end are dropped."""
     if cores <= 1:
         yield None
         return

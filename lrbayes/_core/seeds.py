@@ -7,6 +7,7 @@ from lrbayes._core.types import Seed
 
 
 def as_seed(random_seed: Seed) -> int:
+    """The user's seed as an integer. A generator is advanced to give one, and None takes fresh entropy."""
     if random_seed is None:
         random_seed = np.random.default_rng()
     if isinstance(random_seed, np.random.Generator | np.random.RandomState):

@@ -4,7 +4,8 @@ import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,15 @@ import pandas as pd
 from lrbayes._core.arguments import as_labels as as_labels
 from lrbayes._core.arguments import require_columns as require_columns
 from lrbayes._core.errors import DataError, listing
-from lrbayes._core.types import Array, Label
+from lrbayes._core.types import Indices, Label
+from lrbayes._data.cells import with_cells
+
+if TYPE_CHECKING:
+    import narwhals as nw
+    import xarray as xr
+
+UserTable: TypeAlias = Any
+"""A table in any container: a pandas or polars frame, a 2-D array or DataArray, or a dict of such tables."""
 
 # From pandas 3 on, a shallow copy is safe from later edits to the original.
 _DEEP = int(pd.__version__.split(".")[0]) < 3
@@ -23,28 +32,6 @@ _TO_A_TABLE = {
     "LazyFrame": "call .collect() on it",
     "Imputations": "imputations[0] is the first completed table",
 }
-
-
-def with_cells(column: pd.Series, rows: Array, values: Array) -> Any:
-    """A copy of the column's array with the given cells replaced, in the column's own dtype."""
-    dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "fO":
-        array = column.to_numpy(copy=True)
-        array[rows] = values
-        return pd.Series(array, column.index, dtype, copy=False)
-    if pd.api.types.is_integer_dtype(dtype) and getattr(values, "dtype", np.dtype(object)).kind == "f":
-        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-        values = np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0)).astype(limits.dtype)
-    if isinstance(dtype, pd.SparseDtype):
-        return with_cells(column.sparse.to_dense(), rows, values).astype(dtype)
-    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
-        # pandas cannot set the cells of an Arrow dictionary.
-        cells = np.array(column.tolist(), object)
-        cells[rows] = values
-        return pd.Series(pd.array(cells, dtype=dtype), column.index, copy=False)
-    array = column.array.copy()
-    array[rows] = pd.array(values, dtype=dtype)
-    return pd.Series(array, column.index, copy=False)
 
 
 def converted(column: pd.Series, dtype: object) -> pd.Series:
@@ -73,7 +60,7 @@ class Table:
         # The dtypes that columns take when they are filled, where their own cannot hold the values.
         self.wider: Mapping[Label, object] = {}
 
-    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
+    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
         """Put a frame like ours, in which only the columns `changed` are edited or new, into the container."""
         return frame
 
@@ -90,66 +77,88 @@ class Table:
         return other
 
     @cached_property
-    def _positions(self) -> dict[Label, int] | None:
-        """Of the columns, if all are plain floats."""
-        plain = all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in self.frame.dtypes)
-        return {label: at for at, label in enumerate(self.frame.columns)} if plain else None
+    def _holds_plain_floats(self) -> bool:
+        """Whether every column has NumPy's float64."""
+        return all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in self.frame.dtypes)
 
-    def filled(self, rows: Mapping[Label, Array], values: Mapping[Label, Array]) -> pd.DataFrame:
-        """A frame of its own, with the given cells of each column replaced."""
-        frame = self.frame
-        if self.wider:
-            frame = frame.copy(deep=False)
-            for label, dtype in self.wider.items():
-                frame[label] = converted(frame[label], dtype)
-        elif self._positions:
+    @cached_property
+    def _positions(self) -> dict[Label, int]:
+        """Each column's position."""
+        return {label: at for at, label in enumerate(self.frame.columns)}
+
+    def _widened(self) -> pd.DataFrame:
+        """The frame, with dtypes that can hold its imputations. It may share data with ours."""
+        if not self.wider:
+            return self.frame
+        frame = self.frame.copy(deep=False)
+        for label, dtype in self.wider.items():
+            frame[label] = converted(frame[label], dtype)
+        return frame
+
+    def filled(self, rows: Mapping[Label, Indices], values: Mapping[Label, np.ndarray]) -> pd.DataFrame:
+        """A frame of its own, in which each column of `values` has them at the positions `rows`."""
+        if self._holds_plain_floats and not self.wider:
             # Replacing the columns one by one takes longer than fitting a wide frame.
-            array = np.asfortranarray(frame.to_numpy(copy=True))
+            array = np.asfortranarray(self.frame.to_numpy(copy=True))
             for label in values:
                 array[:, self._positions[label]][rows[label]] = values[label]
-            result = pd.DataFrame(array, frame.index.copy(), frame.columns.copy(), copy=False)
-            result.attrs = frame.attrs
-            return result
-        columns = {
-            at: with_cells(column, rows[label], values[label]) if label in values else column.copy(_DEEP)
-            for at, (label, column) in enumerate(frame.items())
-        }
-        result = pd.DataFrame(columns, copy=False)
-        result.index, result.columns, result.attrs = frame.index.copy(), frame.columns.copy(), frame.attrs
+            result = pd.DataFrame(array, copy=False)
+        else:
+            columns = {}
+            for at, (label, column) in enumerate(self._widened().items()):
+                columns[at] = with_cells(column, rows[label], values[label]) if label in values else column.copy(_DEEP)
+            result = pd.DataFrame(columns, copy=False)
+        result.index = self.frame.index.copy()
+        result.columns = self.frame.columns.copy()
+        result.attrs = self.frame.attrs
         return result
 
 
 class ArrayTable(Table):
-    def __init__(self, array: Array) -> None:
+    """A NumPy array, masked or not."""
+
+    def __init__(self, array: np.ndarray) -> None:
         if array.ndim != 2:
             raise DataError(f"An array must have rows and columns, not {array.ndim} dimensions; reshape it.")
-        self.dtype, self.masked = array.dtype, np.ma.isMaskedArray(array)
+        self.dtype = array.dtype
+        self.masked = np.ma.isMaskedArray(array)
         frame = pd.DataFrame(np.array(array))
         if self.masked:
-            # Nullable dtypes keep masked integers and booleans as they are.
-            frame = (frame.convert_dtypes() if array.dtype.kind in "iub" else frame).mask(np.ma.getmaskarray(array))
+            if array.dtype.kind in "iub":
+                # Nullable dtypes keep masked integers and booleans as they are.
+                frame = frame.convert_dtypes()
+            frame = frame.mask(np.ma.getmaskarray(array))
         super().__init__(frame)
 
-    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
-        dtype = self.dtype if frame.dtypes.equals(self.frame.dtypes) else None
-        if self.dtype.kind == "U" and dtype is not None:
+    def _dtype_for(self, frame: pd.DataFrame) -> np.dtype | None:
+        """The array's own dtype if the frame's are still ours; or else None, which leaves it to pandas."""
+        if not frame.dtypes.equals(self.frame.dtypes):
+            return None
+        if self.dtype.kind == "U":
             # A level may be longer than any text that the array holds.
-            dtype = np.dtype(str)
+            return np.dtype(str)
+        return self.dtype
+
+    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
+        dtype = self._dtype_for(frame)
         if not self.masked:
             return frame.to_numpy(dtype, copy=True)
         mask = frame.isna().to_numpy(copy=True)
-        return np.ma.masked_array(frame.astype(object).mask(mask, 0).infer_objects().to_numpy(dtype, copy=True), mask)
+        without_holes = frame.astype(object).mask(mask, 0).infer_objects()
+        return np.ma.masked_array(without_holes.to_numpy(dtype, copy=True), mask)
 
 
 class XarrayTable(ArrayTable):
-    def __init__(self, array: Any) -> None:
+    """An xarray DataArray, whose two dimensions label the rows and the columns."""
+
+    def __init__(self, array: "xr.DataArray") -> None:
         super().__init__(array.to_numpy())
         # Only the labels are needed, so the template's values take no memory.
         self.template = array.copy(deep=False, data=np.broadcast_to(np.int8(0), array.shape))
         index, columns = (array.get_index(dim) for dim in array.dims)
         Table.__init__(self, self.frame.set_axis(index).set_axis(columns, axis=1))
 
-    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
+    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
         template = self.template
         if frame.shape[1] > template.shape[1]:
             dim = template.dims[1]
@@ -160,46 +169,55 @@ class XarrayTable(ArrayTable):
 class NarwhalsTable(Table):
     """A polars frame, or any other that narwhals knows. Unchanged columns never leave it."""
 
-    def __init__(self, native: Any) -> None:
+    def __init__(self, native: UserTable) -> None:
         import narwhals as nw
 
         self.native = nw.from_native(native, eager_only=True).clone()
-        super().__init__(pd.DataFrame({column.name: self._to_pandas(column) for column in self.native.iter_columns()}))
+        columns = {column.name: self._to_pandas(column) for column in self.native.iter_columns()}
+        super().__init__(pd.DataFrame(columns))
 
     @staticmethod
-    def _to_pandas(column: Any) -> Any:
+    def _to_pandas(column: "nw.Series") -> np.ndarray | pd.Series | pd.Categorical:
+        """The column's cells in a pandas dtype that can mark holes. It needs no PyArrow."""
         import narwhals as nw
 
         dtype = column.dtype
         if dtype.is_float() or dtype.is_decimal():
             return column.cast(nw.Float64).to_numpy().copy()
         if dtype.is_integer() or dtype == nw.Boolean:
-            blank = column.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
-            return pd.Series(pd.array(blank)).mask(column.is_null().to_numpy())
-        if dtype == nw.Enum:
+            placeholder = False if dtype == nw.Boolean else 0
+            nullable = pd.array(column.fill_null(placeholder).to_numpy())
+            return pd.Series(nullable).mask(column.is_null().to_numpy())
+        if isinstance(dtype, nw.Enum):
             # An enumeration fixes its levels' order for sorting, which need not be a ranking.
             return pd.Categorical(column.to_list(), list(dtype.categories))
-        return pd.Categorical(column.to_list()) if dtype == nw.Categorical else pd.Series(column.to_list())
+        if dtype == nw.Categorical:
+            return pd.Categorical(column.to_list())
+        return pd.Series(column.to_list())
 
-    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
+    @staticmethod
+    def _from_pandas(column: pd.Series) -> np.ndarray | list[object]:
+        """The column's cells in a form that any container reads: an array of numbers, or a list with None in holes."""
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub" and not column.hasnans:
+            return column.to_numpy()
+        return column.astype(object).where(column.notna(), None).tolist()
+
+    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
         import narwhals as nw
 
-        columns, schema = [], self.native.schema
+        columns = []
         for name in map(str, changed):
-            column = frame[name]
-            plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub" and not column.hasnans
-            values = column.to_numpy() if plain else column.astype(object).where(column.notna(), None).tolist()
-            series = nw.new_series(name, values, backend=self.native.implementation)
-            dtype = self._native_dtype(name, column.dtype) if name in schema else None
+            series = nw.new_series(name, self._from_pandas(frame[name]), backend=self.native.implementation)
+            dtype = self._native_dtype(name, frame[name].dtype)
             columns.append(series if dtype is None else series.cast(dtype))
         return self.native.with_columns(*columns).to_native()
 
-    def _native_dtype(self, name: str, dtype: object) -> Any:
-        """The container's dtype for one of its columns that has `dtype` in pandas; None leaves it to the values."""
+    def _native_dtype(self, name: str, dtype: object) -> "nw.dtypes.DType | None":
+        """The container's dtype for a column that has `dtype` in pandas; None leaves it to the values."""
         import narwhals as nw
 
-        native = self.native.schema[name]
-        if native == nw.Unknown:
+        native = self.native.schema.get(name)
+        if native is None or native == nw.Unknown:
             return None
         if dtype == self.frame[name].dtype:
             return native
@@ -210,67 +228,88 @@ class NarwhalsTable(Table):
         return native if native == nw.Categorical else None
 
 
+def _joined_index(parts: Mapping[Label, Table]) -> pd.Index:
+    """The row labels of all the blocks, in the order in which they first appear."""
+    index, *others = (part.frame.index for part in parts.values())
+    if all(index.equals(other) for other in others):
+        return index
+    for name, part in parts.items():
+        if type(part) is not Table:
+            raise DataError(f"The blocks' rows differ, and {name!r} is no pandas frame; give each one an index.")
+        if part.frame.index.has_duplicates:
+            repeated = listing(part.frame.index[part.frame.index.duplicated()].unique())
+            raise DataError(f"Block {name!r} repeats the row labels {repeated}; make them unique to join on them.")
+    return index.append(others).unique()
+
+
+def _joined_labels(parts: Mapping[Label, Table]) -> dict[Label, list[Label]]:
+    """Each block's labels in the joined frame. They are qualified by their block only where they would clash."""
+    uses: Counter[Label] = Counter()
+    for part in parts.values():
+        uses.update(part.frame.columns)
+    blocks = {}
+    for name, part in parts.items():
+        blocks[name] = [f"{name}.{label}" if uses[label] > 1 else label for label in part.frame.columns]
+    return blocks
+
+
+def _on_rows(frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """A block with the joined rows. Its integers and booleans become nullable, so that they stay what they are."""
+    if frame.index.equals(index):
+        return frame
+    whole = [label for label, dtype in frame.dtypes.items() if isinstance(dtype, np.dtype) and dtype.kind in "iub"]
+    nullable = frame[whole].convert_dtypes().dtypes.to_dict()
+    return frame.astype(nullable).reindex(index)
+
+
 class BlocksTable(Table):
     """A dict of tables, joined on their index. A row that a table lacks is a missing block."""
 
-    def __init__(self, tables: Mapping[Any, Any]) -> None:
+    def __init__(self, tables: Mapping[Label, UserTable]) -> None:
         if not tables:
             raise DataError("The dict of tables is empty.")
-        parts = {}
-        for name, part in tables.items():
-            if isinstance(part, Mapping) or getattr(part, "ndim", 2) != 2 or not hasattr(part, "shape"):
+        self.parts: dict[Label, Table] = {}
+        for name, table in tables.items():
+            if isinstance(table, Mapping) or getattr(table, "ndim", 2) != 2 or not hasattr(table, "shape"):
                 raise DataError(f"Block {name!r} is not a table. For a dict of columns, pass pd.DataFrame(data).")
-            parts[name] = as_table(part)
-        self.parts, index = parts, self._join(parts)
-        # Labels are qualified by their block only where they would clash.
-        counts = Counter(label for part in parts.values() for label in part.frame.columns)
-        blocks = {
-            name: [f"{name}.{label}" if counts[label] > 1 else label for label in part.frame.columns]
-            for name, part in parts.items()
-        }
-        frames = []
-        for part in parts.values():
-            frame = part.frame
-            if not frame.index.equals(index):
-                whole = [label for label, dtype in frame.dtypes.items() if getattr(dtype, "char", "O") in "?bhilqBHILQ"]
-                frame = frame.astype(frame[whole].convert_dtypes().dtypes.to_dict()).reindex(index)
-            frames.append(frame.reset_index(drop=True))
-        labels = pd.Index([label for block in blocks.values() for label in block], tupleize_cols=False)
-        super().__init__(pd.concat(frames, axis=1, ignore_index=True).set_axis(labels, axis=1).set_axis(index))
+            self.parts[name] = as_table(table)
+
+        index = _joined_index(self.parts)
+        blocks = _joined_labels(self.parts)
+        labels = pd.Index(list(chain.from_iterable(blocks.values())), tupleize_cols=False)
+        frames = [_on_rows(part.frame, index).reset_index(drop=True) for part in self.parts.values()]
+        joined = pd.concat(frames, axis=1, ignore_index=True)
+        super().__init__(joined.set_axis(labels, axis=1).set_axis(index))
         self.blocks = blocks
 
-    @staticmethod
-    def _join(parts: dict[Any, Table]) -> pd.Index:
-        index, *others = (part.frame.index for part in parts.values())
-        if all(index.equals(other) for other in others):
-            return index
-        for name, part in parts.items():
-            if type(part) is not Table:
-                raise DataError(f"The blocks' rows differ, and {name!r} is no pandas frame; give each one an index.")
-            if part.frame.index.has_duplicates:
-                repeated = listing(part.frame.index[part.frame.index.duplicated()].unique())
-                raise DataError(f"Block {name!r} repeats the row labels {repeated}; make them unique to join on them.")
-        return index.append(others).unique()
+    def _block(self, frame: pd.DataFrame, part: Table, positions: slice) -> pd.DataFrame:
+        """One block of a frame like ours, with its own labels. A full column sheds a dtype that the join gave it."""
+        block = frame.iloc[:, positions].set_axis(part.frame.columns, axis=1)
+        joined_dtypes = self.frame.dtypes.to_numpy()[positions]
+        widened_by_join = (block.dtypes != part.frame.dtypes) & (block.dtypes == joined_dtypes)
+        return block.astype(part.frame.dtypes[widened_by_join & block.notna().all()].to_dict())
 
-    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> Any:
+    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
         assert self.blocks
-        tables, start = {}, 0
+        tables = {}
+        start = 0
         for name, part in self.parts.items():
-            own = frame.iloc[:, start : (start := start + part.frame.shape[1])].set_axis(part.frame.columns, axis=1)
-            widened = (own.dtypes != part.frame.dtypes) & (
-                own.dtypes == self.frame.dtypes.to_numpy()[start - own.shape[1] : start]
-            )
-            own = own.astype(part.frame.dtypes[widened & own.notna().all()].to_dict())
-            edited = [old for old, new in zip(own.columns, self.blocks[name], strict=True) if new in changed]
-            tables[name] = part.restore(own, edited)
-        return tables | ({"derived": frame.iloc[:, start:]} if start < frame.shape[1] else {})
+            stop = start + part.frame.shape[1]
+            block = self._block(frame, part, slice(start, stop))
+            edited = [own for own, joined in zip(block.columns, self.blocks[name], strict=True) if joined in changed]
+            tables[name] = part.restore(block, edited)
+            start = stop
+        if start < frame.shape[1]:
+            tables["derived"] = frame.iloc[:, start:]
+        return tables
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
+    """Whether the data is a Dask DataFrame, found without importing Dask."""
     return hasattr(data, "map_partitions")
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: UserTable) -> Table:
     """Wrap the user's data. Later edits to it do not reach the wrapper, and the wrapper never edits it."""
     if isinstance(data, Table):
         return data

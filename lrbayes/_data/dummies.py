@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from lrbayes._core.errors import listing, warn
-from lrbayes._core.types import Label, Mask
+from lrbayes._core.types import Indices, Label, Mask, Vector
 from lrbayes._data.detect import holds_numbers
 
 # The least E for columns that also share a stem or their holes, and for any others before allowing for the search.
@@ -34,7 +35,7 @@ class DummySet(NamedTuple):
 class _Indicators:
     """A table's 0/1 columns, and how each pair of them relates."""
 
-    def __init__(self, columns: dict[Label, np.ndarray]) -> None:
+    def __init__(self, columns: dict[Label, Vector]) -> None:
         values = np.column_stack(list(columns.values()))
         self.labels = list(columns)
         self.ones: Mask = values == 1
@@ -46,7 +47,7 @@ class _Indicators:
         np.fill_diagonal(self.exclusive, True)
         np.fill_diagonal(self.expected, 0)
 
-    def totals(self, members: list[int]) -> np.ndarray:
+    def totals(self, members: list[int]) -> Indices:
         """The number of ones in each row that has all the members."""
         return self.ones[:, members][self.seen[:, members].all(1)].sum(1)
 
@@ -63,13 +64,13 @@ class _Indicators:
         return clashes + len(self.totals(members)) * np.prod(1 - self.rates[members])
 
 
-def _both(marks: Mask) -> np.ndarray:
-    """For each pair of columns, the number of rows that are marked in both."""
+def _both(marks: Mask) -> NDArray[np.float32]:
+    """For each pair (b, b) of the columns of `marks` (n, b), the number of rows that are marked in both."""
     numbers = marks.astype(np.float32)
     return numbers.T @ numbers
 
 
-def _as_indicator(column: pd.Series) -> np.ndarray | None:
+def _as_indicator(column: pd.Series) -> Vector | None:
     """The column as 0, 1 and NaN, or None if it holds anything else, or no 0."""
     if isinstance(column.dtype, pd.CategoricalDtype) and len(column.dtype.categories) <= 2:
         column = column.astype(object)
@@ -77,7 +78,8 @@ def _as_indicator(column: pd.Series) -> np.ndarray | None:
         return None
     values = column.to_numpy(float, na_value=np.nan)
     zeros = values == 0
-    return values if zeros.any() and (zeros | (values == 1) | np.isnan(values)).all() else None
+    allowed = zeros | (values == 1) | np.isnan(values)
+    return values if zeros.any() and allowed.all() else None
 
 
 def _families(indicators: _Indicators) -> list[list[int]]:
@@ -130,7 +132,9 @@ def _sets(indicators: _Indicators) -> Iterator[list[int]]:
                 free[members] = False
                 yield members
         for first in np.flatnonzero(indicators.rates > 0).tolist():
-            members = _convincing(indicators, _exclusive_with(indicators, first, free)) if free[first] else []
+            if not free[first]:
+                continue
+            members = _convincing(indicators, _exclusive_with(indicators, first, free))
             if members and (with_reference or indicators.reference_dropped(members) is False):
                 free[members] = False
                 yield members

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from lrbayes._core.arguments import as_labels, check_flag
 from lrbayes._core.errors import ModelError, check_choice, check_number
@@ -15,15 +14,16 @@ class Kind:
     """The base of all column kinds."""
 
 
-def _check_limits(kind: Any) -> None:
-    name = type(kind).__name__
-    if kind.lower is None and kind.upper is None:
+def _check_limits(name: str, lower: float | None, upper: float | None) -> None:
+    """Require that the kind with this name has one finite limit, or two in order."""
+    if lower is None and upper is None:
         raise ModelError(f"{name} needs lower=, upper= or both.")
-    for side in ("lower", "upper"):
-        if getattr(kind, side) is not None:
-            check_number(f"{name}'s {side} (None for no limit)", getattr(kind, side))
-    if kind.lower is not None and kind.upper is not None and kind.lower >= kind.upper:
-        raise ModelError(f"{name}'s lower ({kind.lower}) must be below its upper ({kind.upper}).")
+    if lower is not None:
+        check_number(f"{name}'s lower (None for no limit)", lower)
+    if upper is not None:
+        check_number(f"{name}'s upper (None for no limit)", upper)
+    if lower is not None and upper is not None and lower >= upper:
+        raise ModelError(f"{name}'s lower ({lower}) must be below its upper ({upper}).")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Bounded(Kind):
     link: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_limits(self)
+        _check_limits(type(self).__name__, self.lower, self.upper)
         check_choice("link", self.link, _LINKS)
 
 
@@ -127,14 +127,16 @@ class Ordinal(Kind):
     >>> model = lb.PPCA(rank=2, columns={"pain": lb.Ordinal(["none", "mild", "severe"])})
     """
 
-    levels: Sequence[Any] | None = None
+    levels: Sequence[object] | None = None
 
     def __post_init__(self) -> None:
-        if self.levels is not None:
-            levels = () if isinstance(self.levels, set) else tuple(as_labels(self.levels))
-            if len(set(levels)) != len(levels) or len(levels) < 2:
-                raise ModelError(f"levels must list two or more different values in order, not {self.levels!r}.")
-            object.__setattr__(self, "levels", levels)
+        if self.levels is None:
+            return
+        has_order = not isinstance(self.levels, set)
+        levels = tuple(as_labels(self.levels))
+        if not has_order or len(set(levels)) != len(levels) or len(levels) < 2:
+            raise ModelError(f"levels must list two or more different values in order, not {self.levels!r}.")
+        object.__setattr__(self, "levels", levels)
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ class Censored(Kind):
     positive: bool = False
 
     def __post_init__(self) -> None:
-        _check_limits(self)
+        _check_limits(type(self).__name__, self.lower, self.upper)
         check_flag("positive", self.positive)
         if self.positive and any(limit is not None and limit <= 0 for limit in (self.lower, self.upper)):
             raise ModelError("The detection limits of a positive column must be above zero.")

@@ -30,10 +30,12 @@ def _spelling(value: float) -> str:
 
 
 def _is_nines(value: float) -> bool:
+    """Whether the value is spelt with two or more nines, and no other digit."""
     return bool(_NINES.fullmatch(_spelling(value)))
 
 
 def _looks_like_code(value: float) -> bool:
+    """Whether the value is spelt like any of the usual codes."""
     return _is_nines(value) or bool(_OTHER_CODES.fullmatch(_spelling(value)))
 
 
@@ -44,6 +46,7 @@ class _Tally(NamedTuple):
     counts: Indices
 
     def part(self, start: int, stop: int) -> "_Tally":
+        """The values from one position up to another."""
         return _Tally(self.values[start:stop], self.counts[start:stop])
 
 
@@ -158,7 +161,9 @@ def warn_of_missing_codes(frame: pd.DataFrame, exclude: Collection[Label] = ()) 
     excluded = set(exclude)
     findings = []
     for label, column in frame.items():
-        codes = [] if label in excluded else suspected_codes(column)
+        if label in excluded:
+            continue
+        codes = suspected_codes(column)
         if codes:
             findings.append(f"{' and '.join(codes)} in column {listing([label])}")
     if not findings:

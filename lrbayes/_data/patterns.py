@@ -1,14 +1,12 @@
 """Which cells are missing together."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from lrbayes._data.containers import as_table
+from lrbayes._data.containers import UserTable, as_table
 
 
-def patterns(data: Any) -> pd.DataFrame:
+def patterns(data: UserTable) -> pd.DataFrame:
     """List the patterns of holes, the commonest first.
 
     Parameters
@@ -26,10 +24,15 @@ def patterns(data: Any) -> pd.DataFrame:
     [111, 35, 5, 2]
     """
     frame = as_table(data).frame
-    packed, counts = np.unique(np.packbits(frame.isna().to_numpy(), axis=1), axis=0, return_counts=True)
-    missing = np.unpackbits(packed, axis=1, count=frame.shape[1]).astype(bool)
-    order = np.lexsort((missing.sum(1), -counts))
-    totals = pd.DataFrame({"n_rows": counts[order], "n_missing": missing.sum(1)[order]})
+    # Rows sort far quicker as bits.
+    packed_rows = np.packbits(frame.isna().to_numpy(), axis=1)
+    packed_patterns, n_rows = np.unique(packed_rows, axis=0, return_counts=True)
+    missing = np.unpackbits(packed_patterns, axis=1, count=frame.shape[1]).astype(bool)
+    n_missing = missing.sum(axis=1)
+    order = np.lexsort((n_missing, -n_rows))
+
+    marks = pd.DataFrame(missing[order], columns=frame.columns.to_flat_index())
+    totals = pd.DataFrame({"n_rows": n_rows[order], "n_missing": n_missing[order]})
     while totals.columns.isin(list(frame.columns)).any():
         totals = totals.add_suffix("_")
-    return pd.concat([pd.DataFrame(missing[order], columns=frame.columns.to_flat_index()), totals], axis=1)
+    return pd.concat([marks, totals], axis=1)

@@ -2,21 +2,39 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Array
+from lrbayes._core.types import Floats
+
+# The exponential of anything within this bound, and its square, are finite.
+_LARGEST_EXPONENT = 300.0
+
+
+class LatentCells(NamedTuple):
+    """A column's cells on the latent scale, each (n,). A field is NaN for the cells to which it does not apply."""
+
+    exact: Floats
+    lower: Floats  # the ends of a cell that is known only to lie in an interval
+    upper: Floats
 
 
 @dataclass(frozen=True)
 class Scale:
-    """latent = (link(value) - centre) / spread, where the link stretches (lower, upper) over the real line.
+    """latent = (link(x) - centre) / spread, where the link stretches the values (lower, upper) over the real line.
 
-    Links: "identity"; "log"; "logit"; "soft", which is logarithmic within `knee` of either end and linear
-    between; and "asinh", which has no ends, and is linear within `knee` of `lower` and logarithmic beyond.
-    All latent values beyond `least` or `most` stand for that value, which makes a spike. With a `step`,
-    values are whole multiples of it; if `coarse`, each stands for its whole interval of latent values.
+    With a = x - lower and b = upper - x, the links are:
+
+        identity   x
+        log        log(a)
+        logit      log(a / b)
+        soft       log(exp(a / knee) - 1) - log(1 - exp(-b / knee))
+        asinh      asinh(a / knee)
+
+    "soft" is logarithmic within `knee` of either end, and linear between. "asinh" has no ends: it is linear within
+    `knee` of `lower`, and logarithmic beyond.
     """
 
     link: str = "identity"
@@ -25,81 +43,98 @@ class Scale:
     knee: float = 1.0
     centre: float = 0.0
     spread: float = 1.0
-    least: float = -math.inf
-    most: float = math.inf
-    step: float = 0.0
-    coarse: bool = False
+    least: float = -math.inf  # all latent values below this value's stand for it, which makes a spike
+    most: float = math.inf  # likewise above
+    step: float = 0.0  # if not zero, values are whole multiples of it
+    coarse: bool = False  # whether each multiple stands for the whole interval that rounds to it
 
     @property
     def has_intervals(self) -> bool:
+        """Whether some values stand for an interval of latent values."""
         return self.coarse or math.isfinite(self.least) or math.isfinite(self.most)
 
     @property
     def linear(self) -> bool:
+        """Whether the column is Gaussian as it stands."""
         return self.link == "identity" and not self.has_intervals
 
-    def latent(self, values: Array) -> Array:
-        if self.link == "identity":
-            return (values - self.centre) / self.spread
-        above = values - self.lower
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if self.link == "log":
-                linked = np.log(above)
-            elif self.link == "soft":
-                linked = above / self.knee + np.log(-np.expm1(-above / self.knee))
-                linked -= np.log(-np.expm1((values - self.upper) / self.knee))
-            elif self.link == "logit":
-                linked = np.log(above) - np.log(self.upper - values)
-            else:
-                linked = np.arcsinh(above / self.knee)
-        return (linked - self.centre) / self.spread
-
-    def log_slope(self, values: Array) -> Array:
-        """log d latent / d value."""
-        if self.link == "identity":
-            return np.full(np.shape(values), -math.log(self.spread))
+    def _linked(self, values: Floats) -> Floats:
+        """link(x), for any link but the identity."""
         above = values - self.lower
         if self.link == "log":
-            run = above
-        elif self.link == "soft":
-            ends = np.expm1(-above / self.knee) * np.expm1((values - self.upper) / self.knee)
-            run = -self.knee * ends / np.expm1((self.lower - self.upper) / self.knee)
-        elif self.link == "logit":
-            run = above * (self.upper - values) / (self.upper - self.lower)
-        else:
-            run = np.hypot(above, self.knee)
-        return -np.log(run * self.spread)
+            return np.log(above)
+        if self.link == "logit":
+            return np.log(above) - np.log(self.upper - values)
+        if self.link == "soft":
+            from_lower = above / self.knee + np.log(-np.expm1(-above / self.knee))
+            return from_lower - np.log(-np.expm1((values - self.upper) / self.knee))
+        return np.arcsinh(above / self.knee)
 
-    def smooth(self, latent: Array, xp: Any = np) -> Array:
+    def latent(self, values: Floats) -> Floats:
+        """The latent values, in the same shape. They are infinite at the link's ends, and NaN beyond."""
+        if self.link == "identity":
+            return (values - self.centre) / self.spread
+        with np.errstate(divide="ignore", invalid="ignore"):
+            linked = self._linked(values)
+        return (linked - self.centre) / self.spread
+
+    def _inverse_slope(self, values: Floats) -> Floats:
+        """1 / link'(x), for any link but the identity."""
+        above = values - self.lower
+        if self.link == "log":
+            return above
+        if self.link == "logit":
+            return above * (self.upper - values) / (self.upper - self.lower)
+        if self.link == "soft":
+            ends = np.expm1(-above / self.knee) * np.expm1((values - self.upper) / self.knee)
+            return -self.knee * ends / np.expm1((self.lower - self.upper) / self.knee)
+        return np.hypot(above, self.knee)
+
+    def log_slope(self, values: Floats) -> Floats:
+        """log(d latent / dx): the log Jacobian that turns a latent density into one of the values."""
+        if self.link == "identity":
+            return np.full(np.shape(values), -math.log(self.spread))
+        return -np.log(self._inverse_slope(values) * self.spread)
+
+    def smooth(self, latent: Floats, xp: ModuleType = np) -> Floats:
         """The inverse of `latent`. `xp` is NumPy, or PyTensor's tensor module."""
         linked = self.centre + self.spread * latent
         if self.link == "identity":
             return linked
         if self.link == "soft":
+            # softplus(linked) - softplus(linked - width), in a form that cannot overflow.
             width = (self.upper - self.lower) / self.knee
-            share = xp.clip(linked, 0.0, width) + xp.log1p(xp.exp(-xp.abs(linked)))
+            knees = xp.clip(linked, 0.0, width) + xp.log1p(xp.exp(-xp.abs(linked)))
             if math.isfinite(width):
-                share = share - xp.log1p(xp.exp(-xp.abs(linked - width)))
-            return self.lower + self.knee * share
-        linked = xp.clip(linked, -300.0, 300.0)
+                knees = knees - xp.log1p(xp.exp(-xp.abs(linked - width)))
+            return self.lower + self.knee * knees
+        linked = xp.clip(linked, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         if self.link == "logit":
             return self.lower + (self.upper - self.lower) / (1 + xp.exp(-linked))
-        return self.lower + (xp.exp(linked) if self.link == "log" else self.knee * xp.sinh(linked))
+        if self.link == "log":
+            return self.lower + xp.exp(linked)
+        return self.lower + self.knee * xp.sinh(linked)
 
-    def value(self, latent: Array, xp: Any = np) -> Array:
+    def value(self, latent: Floats, xp: ModuleType = np) -> Floats:
         """The value that the model gives a latent value; fine steps are left to whoever writes the table."""
         value = self.smooth(latent, xp)
         if self.coarse:
             value = xp.floor(value / self.step + 0.5) * self.step
-        return xp.clip(value, self.least, self.most) if self.has_intervals else value
+        if self.has_intervals:
+            value = xp.clip(value, self.least, self.most)
+        return value
 
-    def encode(self, values: Array) -> tuple[Array, Array, Array]:
-        """Return exact latent values, lower ends and upper ends; each is NaN where it does not apply."""
+    def encode(self, values: Floats) -> LatentCells:
+        """What a column's values (n,) say of its latent values."""
         if not self.has_intervals:
-            return self.latent(values), *np.full((2, len(values)), np.nan)
-        half = 0.5 * self.step
-        low, high = values <= self.least, values >= self.most
-        interval = low | high | (self.coarse & ~np.isnan(values))
-        lower, upper = np.where(low, -np.inf, self.latent(values - half)), self.latent(values + half)
-        ends = np.where(interval, [lower, np.where(high, np.inf, upper)], np.nan)
-        return np.where(interval, np.nan, self.latent(values)), ends[0], ends[1]
+            return LatentCells(self.latent(values), np.full(len(values), np.nan), np.full(len(values), np.nan))
+        at_least = values <= self.least
+        at_most = values >= self.most
+        is_interval = ~np.isnan(values) if self.coarse else at_least | at_most
+        lower = np.where(at_least, -np.inf, self.latent(values - 0.5 * self.step))
+        upper = np.where(at_most, np.inf, self.latent(values + 0.5 * self.step))
+        return LatentCells(
+            exact=np.where(is_interval, np.nan, self.latent(values)),
+            lower=np.where(is_interval, lower, np.nan),
+            upper=np.where(is_interval, upper, np.nan),
+        )

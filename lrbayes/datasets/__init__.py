@@ -8,6 +8,7 @@ __all__ = ["airquality", "penguins"]
 
 
 def _read(name: str) -> pd.DataFrame:
+    """One of the CSV files that are installed with this package."""
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)
 
