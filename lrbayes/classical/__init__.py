@@ -7,6 +7,18 @@ from lrbayes.classical._entry import METHODS, MULTIPLE_METHODS, impute, multiple
 from lrbayes.classical._moments import Moments, moments
 
 __all__ = [
-    "CCA", "METHODS", "MULTIPLE_METHODS", "Clustering", "ComponentRegression", "Moments",
-    "cca", "fuzzy_cmeans", "impute", "kpod", "moments", "multiple_impute", "pcr", "pls",
-]  # fmt: skip
+    "CCA",
+    "METHODS",
+    "MULTIPLE_METHODS",
+    "Clustering",
+    "ComponentRegression",
+    "Moments",
+    "cca",
+    "fuzzy_cmeans",
+    "impute",
+    "kpod",
+    "moments",
+    "multiple_impute",
+    "pcr",
+    "pls",
+]

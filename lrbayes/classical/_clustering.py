@@ -1,8 +1,8 @@
 """Clustering that fills the holes as it goes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,22 @@ import pandas as pd
 from lrbayes._core.arguments import check_flag
 from lrbayes._core.display import Displayed
 from lrbayes._core.errors import ModelError, check_integer, check_number, listing
-from lrbayes._core.seeds import as_seed
-from lrbayes._core.types import Array, Seed
+from lrbayes._core.types import Floats, Seed
+from lrbayes._data.containers import UserTable
 from lrbayes._kernels.k_means import k_means
-from lrbayes.classical._matrix import Matrix, Task
+from lrbayes.classical._matrix import CodedMatrix, Task
+
+_MOST_STEPS = 1000
+_HARD = 1  # the fuzziness of k-POD
 
 
 class _Solution(NamedTuple):
+    """A local minimum of the sum over rows i and clusters c of membership[i, c]^fuzziness |row i - centre c|^2."""
+
     objective: float
-    memberships: Array
-    centres: Array
-    filled: Array
+    memberships: Floats  # (n, k)
+    centres: Floats  # (k, p)
+    filled: Floats  # (n, p)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,76 +50,110 @@ class Clustering(Displayed):
     labels: pd.Series
     memberships: pd.DataFrame
     centers: pd.DataFrame
-    completed: Any
+    completed: UserTable
     objective: float
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         return f"Clusters of sizes {listing(np.bincount(self.labels), 20)}", [], self.centers
 
 
-def _distances(z: Array, centres: Array) -> Array:
-    """Squared distances (n, k) over the cells that are not NaN."""
-    return np.column_stack([np.nansum((z - centre) ** 2, 1) for centre in centres])
+def _squared_distances(z: Floats, centres: Floats) -> Floats:
+    """From rows (n, p) to centres (k, p), over the cells that are not NaN: (n, k)."""
+    return np.column_stack([np.nansum((z - centre) ** 2, axis=1) for centre in centres])
 
 
-def _climb(task: Task, z: Array, k: int, power: float) -> _Solution:
-    """Alternate memberships, centres and fills. A power of 1 makes the memberships hard, which is k-POD."""
-    known, missing = slice(task.n_known), np.isnan(z)
-    weights = 1.0 * (k_means(z[known], k, task.rng, 3)[:, None] == np.arange(k))
-    centres = weights.T @ np.nan_to_num(z[known]) / (weights.T @ ~missing[known]).clip(1)
+def _starting_centres(task: Task, z: Floats, k: int) -> Floats:
+    """The means (k, p) of the observed cells in the clusters of a short run of k-means."""
+    known = z[: task.n_known]
+    members = np.eye(k)[k_means(known, k, task.rng, iterations=3)]
+    n_observed = members.T @ ~np.isnan(known)
+    return members.T @ np.nan_to_num(known) / n_observed.clip(1)
+
+
+def _fuzzy_memberships(squared_distances: Floats, fuzziness: float) -> Floats:
+    """Memberships (n, k) in proportion to squared distance^(-1 / (fuzziness - 1))."""
+    least = squared_distances.min(axis=1, keepdims=True)
+    memberships = ((least + 1e-300) / (squared_distances + 1e-300)) ** (1 / (fuzziness - 1))
+    return memberships / memberships.sum(axis=1, keepdims=True)
+
+
+def _descend(task: Task, z: Floats, k: int, fuzziness: float) -> _Solution:
+    """From a random start, update the memberships, the holes and the centres in turn until the centres rest.
+
+    With the weights membership^fuzziness, a hole is the weighted mean of the centres, and a centre that of the rows.
+    """
+    n = task.n_known
+    missing = np.isnan(z)
+    centres = _starting_centres(task, z, k)
     # The first distances are partial ones, since nothing is filled yet.
     filled = z
-    for _ in range(1000):
-        distances = _distances(filled, centres)
-        if power == 1:
-            memberships = np.eye(k)[_distances(z, centres).argmin(1)]
+    for _ in range(_MOST_STEPS):
+        if fuzziness == _HARD:
+            memberships = np.eye(k)[_squared_distances(z, centres).argmin(axis=1)]
         else:
-            memberships = ((distances.min(1, keepdims=True) + 1e-300) / (distances + 1e-300)) ** (1 / (power - 1))
-            memberships /= memberships.sum(1, keepdims=True)
-        weights, old = memberships**power, centres
-        filled = np.where(missing, weights @ centres / weights.sum(1, keepdims=True), z)
-        totals = weights[known].sum(0)[:, None]
-        centres = np.where(totals > 0, weights[known].T @ filled[known] / totals.clip(1e-300), centres)
-        if np.abs(centres - old).max() < 1e-7 * np.abs(filled).max():
+            memberships = _fuzzy_memberships(_squared_distances(filled, centres), fuzziness)
+        weights = memberships**fuzziness
+        filled = np.where(missing, weights @ centres / weights.sum(axis=1, keepdims=True), z)
+        totals = weights[:n].sum(axis=0)[:, None]
+        previous = centres
+        centres = np.where(totals > 0, weights[:n].T @ filled[:n] / totals.clip(1e-300), centres)
+        if np.abs(centres - previous).max() < 1e-7 * np.abs(filled).max():
             break
-    return _Solution(float((weights * _distances(filled, centres))[known].sum()), memberships, centres, filled)
+    objective = (weights * _squared_distances(filled, centres))[:n].sum()
+    return _Solution(float(objective), memberships, centres, filled)
 
 
-def _best(task: Task, k: int, power: float, scale: bool, restarts: int) -> _Solution:
+def _best(task: Task, k: int, fuzziness: float, scale: bool, restarts: int) -> _Solution:
+    """The best solution from several starts, in the table's units and with the largest cluster first."""
     check_flag("scale", scale)
     check_integer("n_clusters", k)
     check_integer("restarts", restarts)
     if k > task.n_known:
         raise ModelError(f"n_clusters={k} is more than the table's {task.n_known} rows; lower it.")
-    z, centre, unit = task.standardised(scale)
-    best = min((_climb(task, z, k, power) for _ in range(restarts)), key=lambda one: one.objective)
-    order = np.argsort(-best.memberships.sum(0), kind="stable")
+    standardisation = task.standardisation(scale)
+    z = standardisation.apply(task.x)
+    solutions = (_descend(task, z, k, fuzziness) for _ in range(restarts))
+    best = min(solutions, key=lambda solution: solution.objective)
+    order = np.argsort(-best.memberships.sum(axis=0), kind="stable")
     return _Solution(
-        best.objective, best.memberships[:, order], centre + unit * best.centres[order], centre + unit * best.filled
+        objective=best.objective,
+        memberships=best.memberships[:, order],
+        centres=standardisation.undo(best.centres[order]),
+        filled=standardisation.undo(best.filled),
     )
 
 
-def kpod_fill(task: Task, n_clusters: int, scale: bool = True, restarts: int = 10) -> Array:
-    return _best(task, n_clusters, 1, scale, restarts).filled
+def kpod_fill(task: Task, n_clusters: int, scale: bool = True, restarts: int = 10) -> Floats:
+    """Fill each row from its cluster's centre."""
+    return _best(task, n_clusters, _HARD, scale, restarts).filled
 
 
-def fuzzy_fill(task: Task, n_clusters: int, fuzziness: float = 2.0, scale: bool = True, restarts: int = 3) -> Array:
+def fuzzy_fill(task: Task, n_clusters: int, fuzziness: float = 2.0, scale: bool = True, restarts: int = 3) -> Floats:
+    """Fill each row from the centres, weighted by its memberships."""
     check_number("fuzziness", fuzziness, above=1)
     return _best(task, n_clusters, fuzziness, scale, restarts).filled
 
 
-def _cluster(name: str, data: Any, exclude: Any, random_seed: Seed, solve: Callable[[Task], _Solution]) -> Clustering:
-    matrix = Matrix(data, exclude)
-    matrix.require_numbers(name)
-    found, index = solve(matrix.task(np.random.default_rng(as_seed(random_seed)))), matrix.table.frame.index
+def _labelled(solution: _Solution, matrix: CodedMatrix) -> Clustering:
+    """The solution with the table's labels."""
+    index = matrix.table.frame.index
     return Clustering(
-        pd.Series(found.memberships.argmax(1), index, name="cluster"), pd.DataFrame(found.memberships, index),
-        pd.DataFrame(found.centres, columns=matrix.labels), matrix.finish(found.filled), found.objective,
-    )  # fmt: skip
+        labels=pd.Series(solution.memberships.argmax(axis=1), index, name="cluster"),
+        memberships=pd.DataFrame(solution.memberships, index),
+        centers=pd.DataFrame(solution.centres, columns=matrix.labels),
+        completed=matrix.completed(solution.filled),
+        objective=solution.objective,
+    )
 
 
 def kpod(
-    data: Any, n_clusters: int, *, scale: bool = True, restarts: int = 10, exclude: Any = (), random_seed: Seed = None
+    data: UserTable,
+    n_clusters: int,
+    *,
+    scale: bool = True,
+    restarts: int = 10,
+    exclude: object = (),
+    random_seed: Seed = None,
 ) -> Clustering:
     """k-POD (Chi, Chi and Baraniuk 2016): k-means on the observed cells, the holes being filled from the centres.
 
@@ -137,17 +176,19 @@ def kpod(
     >>> lb.classical.kpod(lb.datasets.airquality(), 3, random_seed=1).labels.nunique()
     3
     """
-    return _cluster("k-POD", data, exclude, random_seed, lambda task: _best(task, n_clusters, 1, scale, restarts))
+    matrix = CodedMatrix(data, exclude)
+    matrix.require_numbers("k-POD")
+    return _labelled(_best(matrix.task(random_seed), n_clusters, _HARD, scale, restarts), matrix)
 
 
 def fuzzy_cmeans(
-    data: Any,
+    data: UserTable,
     n_clusters: int,
     *,
     fuzziness: float = 2.0,
     scale: bool = True,
     restarts: int = 3,
-    exclude: Any = (),
+    exclude: object = (),
     random_seed: Seed = None,
 ) -> Clustering:
     """Fuzzy c-means with optimal completion (Hathaway and Bezdek 2001).
@@ -171,6 +212,6 @@ def fuzzy_cmeans(
     (153, 2)
     """
     check_number("fuzziness", fuzziness, above=1)
-    return _cluster(
-        "Fuzzy c-means", data, exclude, random_seed, lambda task: _best(task, n_clusters, fuzziness, scale, restarts)
-    )
+    matrix = CodedMatrix(data, exclude)
+    matrix.require_numbers("Fuzzy c-means")
+    return _labelled(_best(matrix.task(random_seed), n_clusters, fuzziness, scale, restarts), matrix)

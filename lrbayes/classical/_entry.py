@@ -1,10 +1,10 @@
 """The two entry points, and the methods behind them."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -12,14 +12,17 @@ from lrbayes._api.imputations import Imputations
 from lrbayes._core.arguments import check_flag, is_word
 from lrbayes._core.errors import ModelError, check_choice, check_integer, listing
 from lrbayes._core.parallel import one_blas_thread
-from lrbayes._core.seeds import as_seed
-from lrbayes._core.types import Array, Seed
+from lrbayes._core.types import Floats, Seed
+from lrbayes._data.containers import UserTable
 from lrbayes._tables import CompletedTables
 from lrbayes.classical import _chained, _clustering, _pca, _simple
 from lrbayes.classical._bootstrap import bootstrap
-from lrbayes.classical._matrix import Matrix, Task
+from lrbayes.classical._matrix import CodedMatrix, Task
 
-_SINGLE: dict[str, Callable[..., Any]] = {
+Result = TypeVar("Result")
+
+# Each takes a `Task` and its own options.
+_SINGLE: dict[str, Callable[..., Floats]] = {
     "mean": _simple.mean,
     "median": _simple.median,
     "most_frequent": _simple.most_frequent,
@@ -35,16 +38,30 @@ _SINGLE: dict[str, Callable[..., Any]] = {
     "kpod": _clustering.kpod_fill,
     "fuzzy_cmeans": _clustering.fuzzy_fill,
 }
-_MULTIPLE: dict[str, Callable[..., Any]] = {
+_MULTIPLE: dict[str, Callable[..., Iterator[Floats]]] = {
     "pmm": _chained.pmm,
     "bayesian_regression": _chained.bayesian_regression,
     "mipca": _pca.mipca,
 }
-METHODS, MULTIPLE_METHODS = tuple(_SINGLE), tuple(_MULTIPLE)
-_TAKE_CATEGORIES = (*METHODS[:7], "pmm", "bayesian_regression")
+METHODS = tuple(_SINGLE)
+MULTIPLE_METHODS = tuple(_MULTIPLE)
+
+_TAKE_CATEGORIES = (
+    "mean",
+    "median",
+    "most_frequent",
+    "locf",
+    "regression",
+    "stochastic_regression",
+    "missforest",
+    "pmm",
+    "bayesian_regression",
+)
+_FLAGS = ("scale", "regularized", "iterate")
 
 
-def _transformer(task: Task, template: Any) -> Array:
+def _transform(task: Task, template: object) -> Floats:
+    """Fill by a fresh copy of a scikit-learn imputer."""
     from sklearn.base import clone
 
     filled = np.asarray(clone(template).fit(task.known).transform(task.x), float)
@@ -53,28 +70,41 @@ def _transformer(task: Task, template: Any) -> Array:
     return filled
 
 
-def _bound(method: Any, known: dict[str, Any], matrix: Matrix, options: dict[str, Any]) -> Callable[[Task], Any]:
+def _single_imputer(method: object, choices: tuple[str, ...]) -> Callable[..., Floats]:
+    """The function behind a single method's name or a scikit-learn imputer. An error lists the `choices`."""
     if hasattr(method, "transform") and hasattr(method, "fit") and not isinstance(method, type):
-        function: Any = partial(_transformer, template=method)
-    else:
-        check_choice("method", method, known)
-        function = known[method]
+        return partial(_transform, template=method)
+    check_choice("method", method, choices)
+    return _SINGLE[cast(str, method)]
+
+
+def _with_options(
+    function: Callable[..., Result], method: object, matrix: CodedMatrix, options: Mapping[str, object]
+) -> Callable[[Task], Result]:
+    """Bind a method's function to the user's options, once it is clear that it takes them and the table."""
     if method not in _TAKE_CATEGORIES:
         matrix.require_numbers(repr(method), ", or use 'missforest', 'regression' or 'pmm'")
+    signature = inspect.signature(function)
     try:
-        inspect.signature(function).bind(None, **options)
+        signature.bind(None, **options)
     except TypeError as error:
-        own = list(inspect.signature(function).parameters)[1:]
+        own = list(signature.parameters)[1:]
         raise ModelError(f"{method!r} {error}; its options are {listing(own) or 'none'}.") from None
-    for name in ("scale", "regularized", "iterate"):
+    for name in _FLAGS:
         check_flag(name, options.get(name))
     return partial(function, **options)
 
 
 @one_blas_thread
 def impute(
-    data: Any, method: Any, *, exclude: Any = (), not_applicable: Any = None, random_seed: Seed = None, **options: Any
-) -> Any:
+    data: UserTable,
+    method: object,
+    *,
+    exclude: object = (),
+    not_applicable: object = None,
+    random_seed: Seed = None,
+    **options: object,
+) -> UserTable:
     """Fill a table once. Analyses of the result understate their uncertainty.
 
     Parameters
@@ -104,21 +134,21 @@ def impute(
     """
     if is_word(method, *MULTIPLE_METHODS):
         raise ModelError(f"{method!r} makes several tables; call lb.classical.multiple_impute.")
-    matrix = Matrix(data, exclude, not_applicable)
-    imputer = _bound(method, _SINGLE, matrix, options)
-    return matrix.finish(imputer(matrix.task(np.random.default_rng(as_seed(random_seed)))))
+    matrix = CodedMatrix(data, exclude, not_applicable)
+    imputer = _with_options(_single_imputer(method, METHODS), method, matrix, options)
+    return matrix.completed(imputer(matrix.task(random_seed)))
 
 
 @one_blas_thread
 def multiple_impute(
-    data: Any,
-    method: Any,
+    data: UserTable,
+    method: object,
     m: int = 20,
     *,
-    exclude: Any = (),
-    not_applicable: Any = None,
+    exclude: object = (),
+    not_applicable: object = None,
     random_seed: Seed = None,
-    **options: Any,
+    **options: object,
 ) -> Imputations:
     """Fill a table m times.
 
@@ -146,11 +176,13 @@ def multiple_impute(
     5
     """
     check_integer("m", m)
-    matrix = Matrix(data, exclude, not_applicable)
-    imputer = _bound(method, _MULTIPLE | _SINGLE, matrix, options)
-    task = matrix.task(np.random.default_rng(as_seed(random_seed)))
-    tables = (
-        imputer(task) if method in MULTIPLE_METHODS else bootstrap(task, imputer, method != "stochastic_regression")
-    )
+    matrix = CodedMatrix(data, exclude, not_applicable)
+    if isinstance(method, str) and method in _MULTIPLE:
+        sampler = _with_options(_MULTIPLE[method], method, matrix, options)
+        tables = sampler(matrix.task(random_seed))
+    else:
+        imputer = _with_options(_single_imputer(method, MULTIPLE_METHODS + METHODS), method, matrix, options)
+        # Stochastic regression has the cells' noise in its fills already.
+        tables = bootstrap(matrix.task(random_seed), imputer, add_errors=method != "stochastic_regression")
     cells = [matrix.cells(filled) for filled in islice(tables, m)]
     return Imputations(CompletedTables(matrix.table, matrix.rows, cells))

@@ -1,85 +1,144 @@
 """Imputers that fit a low-rank matrix."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lrbayes._core.arguments import is_word
 from lrbayes._core.errors import ConvergenceWarning, DataError, ModelError, check_integer, check_number, warn
-from lrbayes._core.types import Array
+from lrbayes._core.types import Floats, Mask
 from lrbayes.classical._matrix import Task
 
+_FOLDS = 10
+_FOLDS_TRIED = 5
+_MOST_NIPALS_STEPS = 2000
 
-class Reconstruction(NamedTuple):
-    fitted: Array  # (n, p)
-    noise_sd: Array  # (p,)
+
+class _Pca(NamedTuple):
+    """The model that iterative PCA fits."""
+
+    rank: int
+    regularized: bool
+    scale: bool  # whether the completed columns are scaled to unit variance at each step
+
+
+class _Reconstruction(NamedTuple):
+    """The result of iterative PCA, in the table's units."""
+
+    fitted: Floats  # (n, p)
+    noise_sd: Floats  # (p,)
     settled: bool
 
 
-def _most_rank(task: Task) -> int:
+def _highest_rank(task: Task) -> int:
+    """The highest rank that leaves degrees of freedom for the noise."""
     return min(task.n_known - 2, task.x.shape[1] - 1)
 
 
-def _check_rank(task: Task, rank: int, most: int) -> None:
+def _checked_rank(task: Task, rank: object, most: int) -> int:
+    """The user's rank, if it is a whole number from 0 to `most`."""
     check_integer("rank", rank, least=0)
-    if rank > most:
+    if cast(int, rank) > most:
         raise ModelError(
             f"rank={rank} is too high for {task.n_known} rows and {task.x.shape[1]} columns; at most {most}."
         )
+    return int(cast(int, rank))
+
+
+def _principal_axes(centred: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of Z'Z / n for Z (n, p), from the largest down, and the eigenvectors as columns."""
+    n, p = centred.shape
+    if n > p:
+        eigenvalues, axes = np.linalg.eigh(centred.T @ centred / n)
+        return eigenvalues[::-1], axes[:, ::-1]
+    _, singular_values, axes = np.linalg.svd(centred, full_matrices=False)
+    return singular_values**2 / n, axes.T
+
+
+def _projected(centred: Floats, n_known: int, pca: _Pca) -> Floats:
+    """The rows (n, p), projected on the known rows' q leading axes.
+
+    If regularised, a component with the eigenvalue l shrinks by 1 - noise / l. The noise variance is
+    n p / min(p, n - 1) times the sum of the other eigenvalues, over (n - 1 - q)(p - q); but at most the next one.
+    """
+    n = n_known
+    p = centred.shape[1]
+    q = pca.rank
+    eigenvalues, axes = _principal_axes(centred[:n])
+    scores = centred @ axes[:, :q]
+    if pca.regularized:
+        noise = n * p / min(p, n - 1) * eigenvalues[q:].clip(0).sum() / ((n - 1 - q) * (p - q))
+        noise = min(noise, max(eigenvalues[q], 0.0))
+        scores *= 1 - noise / eigenvalues[:q].clip(1e-300)
+    return scores @ axes[:, :q].T
 
 
 def _reconstruct(
-    task: Task, rank: int, regularized: bool, scale: bool, tolerance: float, limit: int, start: float | None = None
-) -> Reconstruction:
-    """Josse and Husson's (2012) iterative PCA, with the holes first at `start` or at their columns' means."""
-    (z, origin, unit), n, p = task.standardised(scale), task.n_known, task.x.shape[1]
-    missing, step = np.isnan(z), np.inf
-    filled = np.where(missing, 0.0 if start is None else (start - origin) / unit, z)
-    size = np.sqrt(np.mean(filled**2))
-    for _ in range(limit):
-        mean, sd = filled[:n].mean(0), filled[:n].std(0) + 1e-300 if scale else 1.0
-        white = (filled - mean) / sd
-        if n > p:
-            values, axes = (part[..., ::-1] for part in np.linalg.eigh(white[:n].T @ white[:n] / n))
-        else:
-            _, roots, axes = np.linalg.svd(white[:n], full_matrices=False)
-            values, axes = roots**2 / n, axes.T
-        noise = n * p / min(p, n - 1) * values[rank:].clip(0).sum() / ((n - 1 - rank) * (p - rank))
-        shrink = 1 - regularized * min(noise, max(values[rank], 0.0)) / values[:rank].clip(1e-300)
-        fitted = mean + sd * ((white @ axes[:, :rank] * shrink) @ axes[:, :rank].T)
-        step = np.abs(fitted - filled)[missing].max(initial=0)
+    task: Task, pca: _Pca, tolerance: float, max_iterations: int, start: float | None = None
+) -> _Reconstruction:
+    """Iterative PCA (Josse and Husson 2012): fit the completed table, refill the holes from the fit, and repeat.
+
+    The holes are first at `start`, or at their columns' means. It has settled when no hole moves by more than
+    `tolerance` times the cells' root mean square.
+    """
+    n, p = task.known.shape
+    standardisation = task.standardisation(pca.scale)
+    missing = np.isnan(task.x)
+    first_fill = standardisation.centre if start is None else start
+    filled = standardisation.apply(np.where(missing, first_fill, task.x))
+    largest_settled_move = tolerance * np.sqrt(np.mean(filled**2))
+    for _ in range(max_iterations):
+        mean = filled[:n].mean(axis=0)
+        sd = filled[:n].std(axis=0) + 1e-300 if pca.scale else 1.0
+        fitted = mean + sd * _projected((filled - mean) / sd, n, pca)
+        settled = np.abs(fitted - filled)[missing].max(initial=0) <= largest_settled_move
         np.copyto(filled, fitted, where=missing)
-        if step <= tolerance * size:
+        if settled:
             break
-    df = max((~missing[:n]).sum() - p - rank * (n - 1 + p - rank), 1)
-    noise_sd = np.sqrt((((filled - fitted) / sd)[:n] ** 2).sum() / df) * sd * unit
-    return Reconstruction(origin + unit * fitted, noise_sd, bool(step <= tolerance * size))
+
+    n_parameters = p + pca.rank * (n - 1 + p - pca.rank)
+    df = max((~missing[:n]).sum() - n_parameters, 1)
+    residuals = (filled[:n] - fitted[:n]) / sd
+    noise_sd = np.sqrt((residuals**2).sum() / df) * sd * standardisation.unit
+    return _Reconstruction(standardisation.undo(fitted), noise_sd, bool(settled))
+
+
+def _hidden_cells(task: Task) -> list[Mask]:
+    """Masks (n, p), each of a tenth of the known rows' observed cells. Each leaves two cells in every column."""
+    observed = ~np.isnan(task.known)
+    folds = task.rng.integers(_FOLDS, size=observed.shape)
+    masks = []
+    for fold in range(_FOLDS_TRIED):
+        hidden = observed & (folds == fold)
+        n_left = (observed & ~hidden).sum(axis=0)
+        masks.append(hidden & (n_left > 1))
+    return masks
 
 
 def _cross_validated_rank(task: Task, regularized: bool, scale: bool) -> int:
-    """The rank that best predicts hidden cells, a tenth at a time. The search ends after two ranks without a gain."""
-    known, errors = task.known, []
-    folds = np.where(np.isnan(known), -1, task.rng.integers(10, size=known.shape))
-    masks = [(folds == fold) & (((folds >= 0) & (folds != fold)).sum(0) > 1) for fold in range(5)]
-    for rank in range(_most_rank(task) + 1):
-        parts = (task._replace(x=np.where(mask, np.nan, known)) for mask in masks)
-        fits = (_reconstruct(part, rank, regularized, scale, 1e-3, 100).fitted for part in parts)
-        gaps = (
-            (fit - known)[mask] / np.broadcast_to(task.standardised(scale)[2], mask.shape)[mask]
-            for fit, mask in zip(fits, masks, strict=True)
-        )
-        errors.append(sum(gap @ gap for gap in gaps))
+    """The rank that predicts hidden cells with the least squared error. The search ends after two without a gain."""
+    masks = _hidden_cells(task)
+    unit = task.standardisation(scale).unit
+    errors = []
+    for rank in range(_highest_rank(task) + 1):
+        squares = 0.0
+        for hidden in masks:
+            training = task._replace(x=np.where(hidden, np.nan, task.known))
+            fit = _reconstruct(training, _Pca(rank, regularized, scale), tolerance=1e-3, max_iterations=100)
+            misses = ((fit.fitted - task.known) / unit)[hidden]
+            squares += float(misses @ misses)
+        errors.append(squares)
         if rank >= np.argmin(errors) + 2:
             break
     return int(np.argmin(errors)) if errors else 0
 
 
-def _resolve_rank(task: Task, rank: int | str, regularized: bool, scale: bool) -> int:
+def _resolve(task: Task, rank: int | str, regularized: bool, scale: bool) -> _Pca:
+    """The model with the user's rank, or with a cross-validated one."""
     if is_word(rank, "auto", "cv"):
-        return _cross_validated_rank(task, regularized, scale)
-    _check_rank(task, rank, _most_rank(task))  # type: ignore[arg-type]
-    return int(rank)
+        return _Pca(_cross_validated_rank(task, regularized, scale), regularized, scale)
+    return _Pca(_checked_rank(task, rank, _highest_rank(task)), regularized, scale)
 
 
 def iterative_pca(
@@ -90,66 +149,86 @@ def iterative_pca(
     tolerance: float = 1e-6,
     max_iterations: int = 2000,
     start: float | None = None,
-) -> Array:
+) -> Floats:
+    """Fill with the fit of `_reconstruct`."""
     check_integer("max_iterations", max_iterations)
     check_number("tolerance", tolerance, above=-1e-300)
-    regularized = bool(regularized)
     if start is not None:
         check_number("start", start)
-    found = _reconstruct(
-        task, _resolve_rank(task, rank, regularized, scale), regularized, scale, tolerance, max_iterations, start
-    )
-    if not found.settled:
+    fit = _reconstruct(task, _resolve(task, rank, regularized, scale), tolerance, max_iterations, start)
+    if not fit.settled:
         warn("Iterative PCA had not settled. Raise max_iterations, lower the rank or regularise.", ConvergenceWarning)
-    return found.fitted
+    return fit.fitted
 
 
-def mipca(task: Task, rank: int | str = "auto", scale: bool = True) -> Iterator[Array]:
-    """Josse and Husson's (2011) residual bootstrap."""
-    rank = _resolve_rank(task, rank, True, scale)
-    first, rng = _reconstruct(task, rank, True, scale, 1e-4, 1000), task.rng
+def mipca(task: Task, rank: int | str = "auto", scale: bool = True) -> Iterator[Floats]:
+    """Tables without end, by the residual bootstrap of Josse and Husson (2011).
+
+    Simulate the observed cells from the fit, fit again, and add noise to the new fit.
+    """
+    pca = _resolve(task, rank, regularized=True, scale=scale)
+    fit = _reconstruct(task, pca, tolerance=1e-4, max_iterations=1000)
     while True:
-        again = np.where(np.isnan(task.x), np.nan, first.fitted + first.noise_sd * rng.standard_normal(task.x.shape))
-        fitted = _reconstruct(task._replace(x=again), rank, True, scale, 1e-3, 1000).fitted
-        yield fitted + first.noise_sd * rng.standard_normal(task.x.shape)
+        simulated = fit.fitted + fit.noise_sd * task.rng.standard_normal(task.x.shape)
+        simulated[np.isnan(task.x)] = np.nan
+        refit = _reconstruct(task._replace(x=simulated), pca, tolerance=1e-3, max_iterations=1000)
+        yield refit.fitted + fit.noise_sd * task.rng.standard_normal(task.x.shape)
 
 
-def nipals_components(z: Array, n_known: int, rank: int) -> tuple[Array, Array]:
-    """Scores (n, rank) and loadings (p, rank), one component at a time, by regressions on the observed cells."""
-    seen, rest = 1.0 * ~np.isnan(z), np.nan_to_num(z)
-    scores, loadings = np.zeros((len(z), rank)), np.zeros((z.shape[1], rank))
-    for component in range(rank):
-        score = rest[:, (rest**2).sum(0).argmax()].copy()
-        for _ in range(2000):
-            loading = score[:n_known] @ rest[:n_known] / (score[:n_known] ** 2 @ seen[:n_known] + 1e-300)
-            loading /= np.linalg.norm(loading) + 1e-300
-            old, score = score, rest @ loading / (seen @ loading**2 + 1e-12)
-            if np.linalg.norm(score - old) <= 1e-10 * np.linalg.norm(score):
-                break
-        scores[:, component], loadings[:, component] = score, loading
-        rest -= seen * np.outer(score, loading)
+def _leading_component(residuals: Floats, observed: Floats, n_known: int) -> tuple[Floats, Floats]:
+    """Scores t (n,) and unit loadings w (p,), by regressing in turn each column on t and each row on w.
+
+    `residuals` (n, p) has zero in the holes, where `observed` (n, p) has 0 and not 1.
+    """
+    scores = residuals[:, (residuals**2).sum(axis=0).argmax()].copy()
+    for _ in range(_MOST_NIPALS_STEPS):
+        known = scores[:n_known]
+        loadings = known @ residuals[:n_known] / (known**2 @ observed[:n_known] + 1e-300)
+        loadings /= np.linalg.norm(loadings) + 1e-300
+        previous = scores
+        scores = residuals @ loadings / (observed @ loadings**2 + 1e-12)
+        if np.linalg.norm(scores - previous) <= 1e-10 * np.linalg.norm(scores):
+            break
     return scores, loadings
 
 
-def nipals(task: Task, rank: int = 2, scale: bool = True) -> Array:
-    _check_rank(task, rank, min(task.known.shape))
-    z, centre, unit = task.standardised(scale)
-    scores, loadings = nipals_components(z, task.n_known, rank)
-    return centre + unit * (scores @ loadings.T)
+def nipals_components(z: Floats, n_known: int, rank: int) -> tuple[Floats, Floats]:
+    """Scores (n, rank) and loadings (p, rank) of centred rows with holes, each from the residuals of those before."""
+    observed = (~np.isnan(z)).astype(float)
+    residuals = np.nan_to_num(z)
+    scores = np.zeros((len(z), rank))
+    loadings = np.zeros((z.shape[1], rank))
+    for at in range(rank):
+        scores[:, at], loadings[:, at] = _leading_component(residuals, observed, n_known)
+        residuals -= observed * np.outer(scores[:, at], loadings[:, at])
+    return scores, loadings
 
 
-def svd(task: Task, rank: int = 2, iterate: bool = False, scale: bool = True) -> Array:
+def nipals(task: Task, rank: int = 2, scale: bool = True) -> Floats:
+    """Fill with the product of the NIPALS scores and loadings."""
+    rank = _checked_rank(task, rank, min(task.known.shape))
+    standardisation = task.standardisation(scale)
+    scores, loadings = nipals_components(standardisation.apply(task.x), task.n_known, rank)
+    return standardisation.undo(scores @ loadings.T)
+
+
+def svd(task: Task, rank: int = 2, iterate: bool = False, scale: bool = True) -> Floats:
     """Regress each row's observed cells on the complete rows' leading axes; or iterate, refitting the axes."""
     if iterate:
         return iterative_pca(task, rank, regularized=False, scale=scale, tolerance=1e-4)
-    _check_rank(task, rank, min(task.known.shape))
-    z, centre, unit = task.standardised(scale)
-    complete = z[: task.n_known][~np.isnan(task.known).any(1)]
+    rank = _checked_rank(task, rank, min(task.known.shape))
+    standardisation = task.standardisation(scale)
+    z = standardisation.apply(task.x)
+    complete = z[: task.n_known][~np.isnan(task.known).any(axis=1)]
     if len(complete) <= rank:
         raise DataError(f"Rank {rank} needs more than the {len(complete)} complete rows; pass iterate=True.")
-    mean, fitted = complete.mean(0), np.empty_like(z)
-    axes = np.linalg.svd(complete - mean, full_matrices=False)[2][:rank]
-    patterns, which = np.unique(~np.isnan(z), axis=0, return_inverse=True)
-    for at, seen in enumerate(patterns):
-        fitted[which == at] = mean + (z[which == at] - mean)[:, seen] @ np.linalg.pinv(axes[:, seen]) @ axes
-    return centre + unit * fitted
+    mean = complete.mean(axis=0)
+    axes = np.linalg.svd(complete - mean, full_matrices=False).Vh[:rank]
+
+    fitted = np.empty_like(z)
+    patterns, pattern_of_row = np.unique(~np.isnan(z), axis=0, return_inverse=True)
+    for at, observed in enumerate(patterns):
+        rows = pattern_of_row == at
+        scores = (z[rows] - mean)[:, observed] @ np.linalg.pinv(axes[:, observed])
+        fitted[rows] = mean + scores @ axes
+    return standardisation.undo(fitted)
