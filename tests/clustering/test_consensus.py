@@ -1,4 +1,4 @@
-"""Clustering after imputation, and despite holes."""
+"""Clustering after multiple imputation."""
 
 import tracemalloc
 
@@ -7,7 +7,7 @@ import pytest
 from helpers import blobs, holed, quick
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.cluster import AgglomerativeClustering, KMeans
+from sklearn.cluster import AgglomerativeClustering
 from sklearn.metrics import adjusted_rand_score, rand_score
 from sklearn.mixture import GaussianMixture
 
@@ -38,16 +38,45 @@ def test_instability_chooses_the_number_of_clusters(imputations):
     assert found.n_clusters == 3 and list(found.selection.index) == [3, 4, 5]
 
 
+def relabelled(noise, rng):
+    """The true partition under other names, with about this share of its labels drawn at random."""
+    return rng.permutation(3)[np.where(rng.random(190) < noise, rng.integers(3, size=190), LABELS)]
+
+
 @given(seed=st.integers(0, 1000), weighted=st.booleans())
 def test_the_consensus_beats_noisy_relabelled_partitions(seed, weighted):
     rng = np.random.default_rng(seed)
-    noisy = [rng.permutation(3)[np.where(rng.random(190) < 0.25, rng.integers(3, size=190), LABELS)] for _ in range(9)]
+    noisy = [relabelled(0.25, rng) for _ in range(9)]
     partitions = np.array([*noisy, rng.integers(3, size=190)])
     labels, weights = _partitions.consensus(partitions, 3, weighted, _partitions.products(partitions))
     each = [adjusted_rand_score(LABELS, one) for one in noisy]
-    # Learned weights can all fall on one partition, so the weighted form is only sure to shun the useless one.
-    assert adjusted_rand_score(LABELS, labels) >= (min(each) if weighted else max(*each, 0.9))
+    assert adjusted_rand_score(LABELS, labels) >= max(*each, 0.9)
     assert weights[-1] <= 0.1 and weights.sum() == pytest.approx(1)
+
+
+@given(seed=st.integers(0, 1000))
+def test_the_weighted_consensus_of_a_few_partitions_follows_none_alone(seed):
+    rng = np.random.default_rng(seed)
+    partitions = np.array([relabelled(0.25, rng) for _ in range(5)])
+    labels, weights = _partitions.consensus(partitions, 3, True, _partitions.products(partitions))
+    assert adjusted_rand_score(LABELS, labels) > max(adjusted_rand_score(LABELS, one) for one in partitions)
+    assert weights.max() < 0.5
+
+
+@given(seed=st.integers(0, 1000))
+def test_noisier_partitions_get_less_weight(seed):
+    rng = np.random.default_rng(seed)
+    partitions = np.array([relabelled(noise, rng) for noise in [0.15] * 3 + [0.7] * 7])
+    labels, weights = _partitions.consensus(partitions, 3, True, _partitions.products(partitions))
+    assert weights[:3].min() > weights[3:].max()
+    assert adjusted_rand_score(LABELS, labels) > max(adjusted_rand_score(LABELS, one) for one in partitions)
+
+
+def test_a_lone_dissenter_gets_least_weight_even_if_it_is_right():
+    wrong = np.random.default_rng(0).permutation(LABELS)
+    partitions = np.array([wrong] * 4 + [LABELS])
+    labels, weights = _partitions.consensus(partitions, 3, True, _partitions.products(partitions))
+    assert weights.argmin() == 4 and adjusted_rand_score(wrong, labels) == 1
 
 
 def test_the_consensus_needs_memory_linear_in_the_rows():
@@ -58,17 +87,3 @@ def test_the_consensus_needs_memory_linear_in_the_rows():
         assert tracemalloc.get_traced_memory()[1] < 10_000**2 / 4
     finally:
         tracemalloc.stop()
-
-
-@pytest.mark.parametrize("method", [lb.classical.kpod, lb.classical.fuzzy_cmeans])
-def test_direct_methods_recover_the_clusters(method):
-    found = method(DATA, 3, random_seed=0)
-    assert (found.labels == LABELS).mean() > 0.97
-    weights = found.memberships.to_numpy() ** 2
-    expected = weights @ found.centers.to_numpy() / weights.sum(1, keepdims=True)
-    np.testing.assert_allclose(found.completed.to_numpy()[DATA.isna()], expected[DATA.isna()], atol=1e-4)
-
-
-def test_kpod_without_holes_is_k_means():
-    found = lb.classical.kpod(COMPLETE, 3, scale=False, random_seed=0)
-    assert found.objective == pytest.approx(KMeans(3, n_init=5, random_state=0).fit(COMPLETE).inertia_)
