@@ -86,7 +86,7 @@ def test_a_new_row_with_two_self_masked_cells_is_drawn_exactly(shift):
     ).prod(1)
     expected = weights @ grid / weights.sum()
     sd = np.sqrt(weights @ (grid - expected) ** 2 / weights.sum())
-    fit.method = "gibbs"  # its one draw is then used as known parameters
+    fit = lb.Fit(replace(fit._record, method="gibbs"))  # its one draw is then used as known parameters
     draws = fit.imputations(1, pd.DataFrame({"a": np.nan, "b": np.nan, "c": [given_] * 4000}))[0][["a", "b"]]
     assert (np.abs(draws.mean() - expected) < limit(8) * sd / np.sqrt(4000)).all()
     np.testing.assert_allclose(draws.std(), sd, rtol=limit(8) / np.sqrt(8000))
