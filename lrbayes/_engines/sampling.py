@@ -155,7 +155,7 @@ class _Sampler:
         tasks = [(job.model, self.source, chain, schedule, job.options.watch) for chain in self.chains]
         results = run_all(advance, tasks, self.threads, job.options.executor, job.progress)
         self.chains = [chain for chain, _ in results]
-        return Draws.stacked([draws for _, draws in results])
+        return Draws.stacked([draws for _, draws in results if draws is not None])
 
     def doubled(self, draws: Draws, thin: int) -> Draws:
         """As many draws from a run of twice the length, `thin` sweeps apart."""

@@ -157,9 +157,10 @@ class Intervals(LatentMap[Thresholds]):
         n_rows, n_clusters = responsibilities.shape
         log_probability = np.full((n_rows, n_clusters), -np.inf)
         chosen = np.zeros((n_rows, n_clusters, len(self.columns)))
-        ends = self._ends(given.parameters[self], given.rows)
-        components = (given.gaussians.mean, *given.gaussians.as_factors())
-        intervals.simulate(given.rows.values, self.columns, *ends, *components, counts, rng, log_probability, chosen)
+        lower, upper = self._ends(given.parameters[self], given.rows)
+        loadings, noise = given.gaussians.as_factors()
+        cells = (given.rows.values, self.columns, lower, upper)
+        intervals.simulate(*cells, given.gaussians.mean, loadings, noise, counts, rng, log_probability, chosen)
         return Simulation(log_probability, chosen)
 
     def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:

@@ -197,7 +197,8 @@ class FullNoise(Noise):
     def log_penalty(self, own: NoiseParameters, n: float, penalty: Penalty) -> float:
         precision, log_det = invert(own.covariance)
         prior_rows = penalty.prior_rows(self.width)
-        return -0.5 * (prior_rows * log_det + precision.diagonal() @ (prior_rows * self.typical + n * self.floor))
+        trace = precision.diagonal() @ (prior_rows * self.typical + n * self.floor)
+        return -0.5 * float(prior_rows * log_det + trace)
 
 
 def strength_of(own: NoiseParameters) -> float:
