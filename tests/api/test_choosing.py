@@ -5,10 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SHARED, correlated, holed, limit, needs_shared, quick
+from helpers import SHARED, assert_possible, correlated, holed, limit, mixed_table, needs_shared, quick
 from hypothesis import given
 from hypothesis import strategies as st
-from test_kinds import assert_possible, mixed_table
 
 import lrbayes as lb
 from lrbayes._checks.holdout import crps

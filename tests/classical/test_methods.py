@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BLOCKS, SHARED, correlated, holed, limit, needs_shared, point_moments, unwarned
+from helpers import BLOCKS, SHARED, correlated, holed, limit, mixed_table, needs_shared, point_moments, unwarned
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.impute import KNNImputer
@@ -12,7 +12,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels.multivariate.cancorr import CanCorr
 from statsmodels.multivariate.manova import MANOVA
-from test_kinds import mixed_table
 
 import lrbayes as lb
 from lrbayes.classical._pca import nipals_components

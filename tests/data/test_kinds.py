@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, each, holed, limit, quick, unwarned
+from helpers import assert_possible, correlated, each, holed, limit, mixed_table, quick, unwarned
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
-from test_kinds import assert_possible, mixed_table
 
 import lrbayes as lb
 from lrbayes._data.links import fit_scale

@@ -9,8 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
-from helpers import FACTOR_MODELS, MIXTURES, correlated, each, holed, quick
-from test_kinds import mixed_table
+from helpers import FACTOR_MODELS, MIXTURES, correlated, each, holed, mixed_table, quick
 
 import lrbayes as lb
 

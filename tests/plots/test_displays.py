@@ -6,8 +6,7 @@ from html.parser import HTMLParser
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import correlated, holed, quick
-from test_kinds import mixed_table
+from helpers import correlated, holed, mixed_table, quick
 
 import lrbayes as lb
 

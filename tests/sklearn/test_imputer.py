@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import correlated, holed
+from helpers import correlated, holed, mixed_table
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from test_kinds import mixed_table
 
 import lrbayes as lb
 
