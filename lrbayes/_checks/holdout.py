@@ -1,6 +1,7 @@
 """Scoring how well models predict observed cells that were hidden from them."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from lrbayes._core.errors import DataError, ModelError, check_integer
 from lrbayes._core.parallel import one_blas_thread, run_all
 from lrbayes._core.progress import Progress, Tick
-from lrbayes._core.types import Floats, Indices, Label, Rng
+from lrbayes._core.types import Floats, Indices, Label, Mask, Rng
 from lrbayes._data.codecs import Levels
 from lrbayes._data.detect import holds_numbers
 from lrbayes._engines.job import Options
@@ -38,14 +39,32 @@ def _predict(
 
 
 def crps(draws: Floats, truth: Floats, numeric: bool) -> Floats:
-    """Each cell's fair ensemble CRPS, from draws (samples, cells); for categories, half the Brier score."""
+    """Each cell's fair ensemble CRPS, from draws (samples, cells) and true values y (cells,).
+
+    It is E d(X, y) - E d(X, X') / 2, where X and X' are two different draws. For numbers, d is the absolute
+    difference. For categories it is 1 if they differ and 0 if not, which gives half the Brier score.
+    """
     m = len(draws)
+    n_pairs = m * (m - 1)
     if numeric:
-        spread = (2 * np.arange(m) - m + 1) @ np.sort(draws, axis=0)
-        return np.abs(draws - truth).mean(0) - spread / (m * (m - 1))
-    counts = np.array([(draws == code).sum(0) for code in np.unique(draws)])
-    equal_pairs = (counts * (counts - 1)).sum(0)
-    return (draws != truth).mean(0) - 0.5 * (1 - equal_pairs / (m * (m - 1)))
+        # The i-th smallest draw, from 0, is the larger in i pairs and the smaller in m - 1 - i.
+        weights = 2 * np.arange(m) - m + 1
+        half_spread = weights @ np.sort(draws, axis=0) / n_pairs
+        return np.abs(draws - truth).mean(axis=0) - half_spread
+    counts = np.array([(draws == code).sum(axis=0) for code in np.unique(draws)])
+    equal_pairs = (counts * (counts - 1)).sum(axis=0)
+    half_spread = 0.5 * (1 - equal_pairs / n_pairs)
+    return (draws != truth).mean(axis=0) - half_spread
+
+
+def _is_covered(draws: Floats, truth: Floats, prob: float, rng: Rng) -> Mask:
+    """Whether the rank of each true value (cells,) among its draws (samples, cells) is in the central share `prob`."""
+    below = (draws < truth).sum(axis=0)
+    tied = (draws == truth).sum(axis=0)
+    # Breaking ties at random keeps the coverage of a discrete column at its nominal level too.
+    rank = below + rng.random(len(truth)) * (tied + 1)
+    quantile = rank / (len(draws) + 1)
+    return np.abs(quantile - 0.5) <= prob / 2
 
 
 def _score_column(
@@ -61,20 +80,21 @@ def _score_column(
     if not holds_numbers(column):
         lines["crps"] = crps(values, truth, numeric=False)
         if isinstance(codec, Levels):
-            modes = np.argmax([(values == code).sum(0) for code in codec.steps], 0)
-            lines["mismatch"] = 1.0 * (modes != truth)
+            counts = [(values == code).sum(axis=0) for code in codec.steps]
+            modes = np.argmax(counts, axis=0)
+            lines["mismatch"] = (modes != truth).astype(float)
         return lines
-    unit = numbers_of(codec, codes[~np.isnan(codes)]).std(ddof=1)
+    observed = numbers_of(codec, codes[~np.isnan(codes)])
+    unit = observed.std(ddof=1)
+    mean = values.mean(axis=0)
     lower, upper = np.quantile(values, [0.5 - prob / 2, 0.5 + prob / 2], axis=0, method="weibull")
-    # Breaking ties at random keeps the coverage of a discrete column at its nominal level too.
-    rank = (values < truth).sum(0) + rng.random(len(rows)) * ((values == truth).sum(0) + 1)
     return lines.assign(
         observed=truth,
-        mean=values.mean(0),
+        mean=mean,
         lower=lower,
         upper=upper,
-        error=(values.mean(0) - truth) / unit,
-        covered=1.0 * (np.abs(rank / (len(values) + 1) - 0.5) <= prob / 2),
+        error=(mean - truth) / unit,
+        covered=_is_covered(values, truth, prob, rng).astype(float),
         crps=crps(values, truth, numeric=True) / unit,
     )
 
@@ -88,7 +108,8 @@ def _hidden_cells(models: Sequence[PreparedModel], folds: int, seed: int) -> lis
     labels = list(frame.columns)
     for prepared in models:
         labels = [label for label in labels if prepared.encoding.spans.get(label)]
-    hidden = [fold for fold in folds_of(frame, labels, folds, np.random.default_rng([seed, 8])) if fold]
+    rng = np.random.default_rng([seed, 8])
+    hidden = [fold for fold in folds_of(frame, labels, folds, rng) if fold]
     if not hidden:
         raise DataError("No column has enough observed cells to hide some.")
     return hidden
@@ -109,7 +130,8 @@ def hold_out(
     tasks = []
     for prepared in models:
         tasks += [(prepared, fold, method, seed + at, short) for at, fold in enumerate(hidden)]
-    progress.stage("Predicting hidden cells", len(tasks) * planned_sweeps(short) if method == "gibbs" else 0)
+    sweeps_per_task = planned_sweeps(short) if method == "gibbs" else 0
+    progress.stage("Predicting hidden cells", len(tasks) * sweeps_per_task)
     threads = options.cores if any(prepared.sweep_cost.parallel for prepared in models) else 1
     predictions = iter(run_all(_predict, tasks, threads, options.executor, progress))
 
@@ -125,25 +147,45 @@ def hold_out(
 
 
 def _standard_error(values: pd.Series, rows: pd.Series) -> float:
-    """Of a mean over cells, allowing for cells of one row being alike."""
-    totals = (values - values.mean()).groupby(rows).sum()
-    return float(np.sqrt((totals**2).sum() * len(totals) / max(len(totals) - 1, 1)) / len(values))
+    """Of a mean over n cells, allowing for cells of one row being alike.
+
+    It is sqrt(G / (G - 1) sum(t_g^2)) / n, where t_g sums the deviations from the mean in each of the G rows.
+    """
+    deviations = values - values.mean()
+    totals = deviations.groupby(rows).sum()
+    n_rows = len(totals)
+    variance_of_sum = (totals**2).sum() * n_rows / max(n_rows - 1, 1)
+    return float(np.sqrt(variance_of_sum) / len(values))
+
+
+class _ModelScores(NamedTuple):
+    """A line of `ranking`."""
+
+    crps: float
+    se: float
+    difference: float  # from the best model's CRPS
+    se_difference: float
+    nrmse: float
+    coverage: float
+
+
+def _model_scores(cells: pd.DataFrame, best: pd.DataFrame) -> _ModelScores:
+    """A model's means over the hidden cells. Its differences from the best model are paired by cell."""
+    differences = cells["crps"] - best["crps"]
+    return _ModelScores(
+        crps=cells["crps"].mean(),
+        se=_standard_error(cells["crps"], cells["position"]),
+        difference=differences.mean(),
+        se_difference=_standard_error(differences, cells["position"]),
+        nrmse=np.sqrt((cells["error"] ** 2).mean()),
+        coverage=cells["covered"].mean(),
+    )
 
 
 def ranking(scored: Mapping[Label, pd.DataFrame]) -> pd.DataFrame:
     """A line for each named model's cells from `hold_out`, the best first."""
     best = min(scored.values(), key=lambda cells: cells["crps"].mean())
-    lines = [
-        {
-            "crps": cells["crps"].mean(),
-            "se": _standard_error(cells["crps"], cells["position"]),
-            "difference": (cells["crps"] - best["crps"]).mean(),
-            "se_difference": _standard_error(cells["crps"] - best["crps"], cells["position"]),
-            "nrmse": np.sqrt((cells["error"] ** 2).mean()),
-            "coverage": cells["covered"].mean(),
-        }
-        for cells in scored.values()
-    ]
+    lines = [_model_scores(cells, best) for cells in scored.values()]
     names = pd.Index(list(scored), name="model", tupleize_cols=False)
     table = pd.DataFrame(lines, names).sort_values("crps", kind="stable")
     return table.assign(rank=range(1, len(table) + 1))

@@ -102,7 +102,8 @@ def _estimate(values: Matrix) -> _Estimate:
         # The columns have been warned of under their own names.
         warnings.simplefilter("ignore", DataWarning)
         bound = bind(MultivariateNormal(), table)
-    record, doubts = run(PreparedModel(bound, table, Rows(values)), "em", 0, Progress(False), Options())
+    prepared = PreparedModel(bound, table, Rows(values))
+    record, doubts = run(prepared, "em", 0, Progress(False), Options())
     gaussians = bound.joint.components(record.posterior.at(0))
     return _Estimate(gaussians.mean[0], gaussians.matrices()[0], not doubts)
 
@@ -112,13 +113,15 @@ def _redundant(values: Matrix, covariance: Matrix) -> list[int]:
     redundant = redundant_columns(values, covariance, list(range(values.shape[1])))
     if np.isnan(np.delete(values, redundant, axis=1)).any():
         return redundant
-    holes_first = np.argsort(~np.isnan(values).any(0), kind="stable")
+    complete = ~np.isnan(values).any(axis=0)
+    holes_first = np.argsort(complete, kind="stable")
     return redundant_columns(values, covariance, holes_first.tolist())
 
 
 def _degrees_of_freedom(values: Matrix) -> int:
     """The number of columns that each pattern of holes observes, summed, less the number of columns."""
-    df = int(np.unique(~np.isnan(values), axis=0).sum()) - values.shape[1]
+    patterns = np.unique(~np.isnan(values), axis=0)
+    df = int(patterns.sum()) - values.shape[1]
     if df <= 0:
         raise DataError("There is nothing to test: no numeric column is observed in more than one pattern of holes.")
     return df
@@ -127,10 +130,14 @@ def _degrees_of_freedom(values: Matrix) -> int:
 def _littles_test(values: Matrix, estimate: _Estimate) -> MCARTest:
     """The sum over patterns of n (ybar - mu)' inverse(Sigma) (ybar - mu), each on the columns that it observes."""
     df = _degrees_of_freedom(values)
-    patterns, which, counts = np.unique(~np.isnan(values), axis=0, return_inverse=True, return_counts=True)
-    sums = np.zeros(patterns.shape)
-    np.add.at(sums, which.ravel(), np.nan_to_num(values - estimate.mean))
+    observed = ~np.isnan(values)
+    patterns, pattern_of_row, counts = np.unique(observed, axis=0, return_inverse=True, return_counts=True)
+    deviations = np.nan_to_num(values - estimate.mean)
+    sums = np.zeros(patterns.shape)  # n (ybar - mu), for each pattern
+    np.add.at(sums, pattern_of_row.ravel(), deviations)
     statistic = 0.0
     for seen, total, count in zip(patterns, sums, counts, strict=True):
-        statistic += total[seen] @ np.linalg.solve(estimate.covariance[np.ix_(seen, seen)], total[seen]) / count
-    return MCARTest(float(statistic), df, float(chdtrc(df, statistic)), len(patterns))
+        covariance = estimate.covariance[np.ix_(seen, seen)]
+        statistic += total[seen] @ np.linalg.solve(covariance, total[seen]) / count
+    p_value = chdtrc(df, statistic)
+    return MCARTest(float(statistic), df, float(p_value), len(patterns))

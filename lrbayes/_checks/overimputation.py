@@ -44,8 +44,10 @@ class Overimputation(Displayed):
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         table = self.table
         prob = self.prob
-        lines = [f"{self.cells['covered'].mean():.1%} of the numeric ones fall within their {prob:.0%} intervals."]
-        low = table.index[table["coverage"] < prob - 3 * np.sqrt(prob * (1 - prob) / table["cells"])]
+        coverage = self.cells["covered"].mean()
+        lines = [f"{coverage:.1%} of the numeric ones fall within their {prob:.0%} intervals."]
+        standard_errors = np.sqrt(prob * (1 - prob) / table["cells"])
+        low = table.index[table["coverage"] < prob - 3 * standard_errors]
         if len(low):
             lines.append(f"Intervals are clearly too narrow for {listing(low)}; try columns='auto' or a mixture.")
         return f"Overimputation of {len(self.cells):,} hidden cells", lines, table.dropna(axis=1, how="all")
@@ -60,5 +62,7 @@ def overimpute(record: FitRecord, prob: float, folds: int, seed: int, progressba
     prepared = PreparedModel.of(record.posterior.bound, record.data)
     with Progress(progressbar) as progress:
         (cells,) = hold_out([prepared], method, folds, prob, seed, progress, check_options(method, {}))
-    cells.insert(0, "row", record.data.frame.index.to_flat_index()[cells.pop("position").to_numpy()])
+    positions = cells.pop("position").to_numpy()
+    row_labels = record.data.frame.index.to_flat_index()
+    cells.insert(0, "row", row_labels[positions])
     return Overimputation(cells, prob)

@@ -1,6 +1,7 @@
 """Posterior predictive checks of completed tables (Gelman et al. 2005), which are fair under any pattern of holes."""
 
 from itertools import combinations
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,16 +22,19 @@ from lrbayes._posterior.record import FitRecord
 _MOST_ROWS = 5000
 _MOST_COLUMNS_FOR_CORRELATIONS = 15
 
+_Statistics: TypeAlias = dict[tuple[Label, str], float]  # by column and name
 
-def _statistics(bound: BoundModel, latent: Matrix, parameters: Parameters) -> dict[tuple[Label, str], float]:
-    """Those of one complete latent table (n, p), by column and name."""
-    found: dict[tuple[Label, str], float] = {}
+
+def _statistics(bound: BoundModel, latent: Matrix, parameters: Parameters) -> _Statistics:
+    """The levels' shares, the moments, the extremes and the correlations of one complete latent table (n, p)."""
+    found: _Statistics = {}
     standardised = {}
     for label, span in bound.encoding.spans.items():
         codec = bound.encoding.by_label[label]
         codes = bound.decode(label, latent[:, span.start : span.stop], parameters)
         if isinstance(codec, Levels):
-            found |= {(label, f"share of {level}"): (codes == at).mean() for at, level in enumerate(codec.levels)}
+            for code, level in enumerate(codec.levels):
+                found[label, f"share of {level}"] = (codes == code).mean()
         if not span or not has_moments(codec):
             continue
         values = numbers_of(codec, codes)
@@ -41,7 +45,8 @@ def _statistics(bound: BoundModel, latent: Matrix, parameters: Parameters) -> di
             found[label, "skewness"] = (standardised[label] ** 3).mean()
             found[label, "minimum"] = values.min()
             found[label, "maximum"] = values.max()
-    for first, second in combinations(list(standardised)[:_MOST_COLUMNS_FOR_CORRELATIONS], 2):
+    correlated = list(standardised)[:_MOST_COLUMNS_FOR_CORRELATIONS]
+    for first, second in combinations(correlated, 2):
         found[first, f"with {second}"] = (standardised[first] * standardised[second]).mean()
     return found
 
@@ -52,7 +57,8 @@ def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
     check_integer("draws", draws, least=2)
     posterior = record.posterior
     rng = np.random.default_rng([seed, 10])
-    sample = record.data.take(np.sort(rng.permutation(len(record.data))[:_MOST_ROWS]))
+    chosen = rng.permutation(len(record.data))[:_MOST_ROWS]
+    sample = record.data.take(np.sort(chosen))
     rows = posterior.bound.encode(sample).rows
     completing = RowSampler(posterior.joint, rows)
     empty_rows = Rows(np.full_like(rows.values, np.nan))
@@ -61,11 +67,18 @@ def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
     of_simulated = []
     for index in posterior.cycled(draws):
         parameters = posterior.at(index)
-        of_completed.append(_statistics(posterior.bound, next(completing.chain(parameters, rng)).latent, parameters))
-        of_simulated.append(_statistics(posterior.bound, next(simulating.chain(parameters, rng)).latent, parameters))
+        completed = next(completing.chain(parameters, rng))
+        of_completed.append(_statistics(posterior.bound, completed.latent, parameters))
+        simulated = next(simulating.chain(parameters, rng))
+        of_simulated.append(_statistics(posterior.bound, simulated.latent, parameters))
+    return _comparison(pd.DataFrame(of_completed), pd.DataFrame(of_simulated))
 
-    observed = pd.DataFrame(of_completed)
-    replicated = pd.DataFrame(of_simulated)
+
+def _comparison(observed: pd.DataFrame, replicated: pd.DataFrame) -> pd.DataFrame:
+    """A line for each statistic T, from its values (draws, statistics) in the completed and the simulated tables.
+
+    The p-value is P(T_replicated > T_observed), with ties counting half.
+    """
     gap = observed - replicated
     table = pd.DataFrame(
         {

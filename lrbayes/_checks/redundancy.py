@@ -19,8 +19,10 @@ def redundant_columns(values: Matrix, covariance: Matrix, order: list[int]) -> l
     kept = order[:1]
     redundant = []
     for column in order[1:]:
-        slopes = np.linalg.lstsq(covariance[np.ix_(kept, kept)], covariance[kept, column])[0]
-        unexplained = 1 - slopes @ covariance[kept, column] / covariance[column, column]
+        among_kept = covariance[np.ix_(kept, kept)]
+        with_kept = covariance[kept, column]
+        slopes = np.linalg.lstsq(among_kept, with_kept)[0]
+        unexplained = 1 - slopes @ with_kept / covariance[column, column]
         strongest_first = [kept[at] for at in np.argsort(-np.abs(slopes))]
         if unexplained < _WORTH_A_LOOK and _is_determined(values, column, strongest_first):
             redundant.append(column)
@@ -44,12 +46,15 @@ def _is_determined(values: Matrix, column: int, predictors: list[int]) -> bool:
 
 def _exact_slopes(values: Matrix, most_rows: int) -> Vector | None:
     """The slopes of the first column on the others if they fit its complete rows exactly, or else None."""
-    rows = values[~np.isnan(values).any(1)][:most_rows]
+    complete = ~np.isnan(values).any(axis=1)
+    rows = values[complete][:most_rows]
     # Any columns fit as many rows as there are coefficients.
     if len(rows) < values.shape[1] + 3 or not np.ptp(rows[:, 0]):
         return None
-    centred = rows - rows.mean(0)
+    centred = rows - rows.mean(axis=0)
     target = centred[:, 0]
-    slopes = np.linalg.lstsq(centred[:, 1:], target)[0]
-    residuals = target - centred[:, 1:] @ slopes
-    return slopes if residuals @ residuals < _EXACT * (target @ target) else None
+    predictors = centred[:, 1:]
+    slopes = np.linalg.lstsq(predictors, target)[0]
+    residuals = target - predictors @ slopes
+    is_exact = residuals @ residuals < _EXACT * (target @ target)
+    return slopes if is_exact else None

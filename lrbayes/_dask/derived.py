@@ -39,8 +39,10 @@ def _assigned(frame: pd.DataFrame, name: str, rule: object) -> pd.DataFrame:
     try:
         if isinstance(rule, str):
             result[name] = frame.eval(rule)
+        elif callable(rule):
+            result[name] = rule(frame.copy())
         else:
-            result[name] = rule(frame.copy()) if callable(rule) else rule
+            result[name] = rule
     except (AttributeError, KeyError, NameError, NotImplementedError, SyntaxError, TypeError, ValueError) as error:
         raise DataError(
             f"The column {name!r} cannot be computed: {error}. Give one value for each row, from the columns "
@@ -53,8 +55,10 @@ def _is_row_by_row(rule: object) -> bool:
     """Whether the rule is one value, or an expression in which no row can see another."""
     if not isinstance(rule, str):
         return pd.api.types.is_scalar(rule)
+    # pandas allows any name between backticks, which Python cannot parse.
+    plain = re.sub(r"`[^`]*`", "column", rule)
     try:
-        tree = ast.parse(re.sub(r"`[^`]*`", "column", rule).strip())
+        tree = ast.parse(plain.strip())
     except SyntaxError:
         return False
     return not any(_may_see_other_rows(node) for node in ast.walk(tree))
@@ -64,7 +68,8 @@ def _may_see_other_rows(node: ast.AST) -> bool:
     """Methods and subscripts may, and so does `a in b` unless b is a list of constants."""
     if isinstance(node, ast.Compare):
         for operator, right in zip(node.ops, node.comparators, strict=True):
-            if isinstance(operator, ast.In | ast.NotIn) and any(isinstance(one, ast.Name) for one in ast.walk(right)):
+            names_a_column = any(isinstance(inner, ast.Name) for inner in ast.walk(right))
+            if isinstance(operator, ast.In | ast.NotIn) and names_a_column:
                 return True
     return isinstance(node, ast.Attribute | ast.Subscript)
 

@@ -24,12 +24,19 @@ from lrbayes._posterior.posterior import Posterior
 from lrbayes._posterior.record import FitRecord
 
 
+class _TableSeed(NamedTuple):
+    """What fixes the cells of one completed table."""
+
+    seed: int
+    draw: int  # of the parameters
+
+
 class _Filler(NamedTuple):
     """What a worker needs to fill a partition."""
 
     posterior: Posterior
     fitted: Mapping[Label, FittedColumn]
-    seed: tuple[int, int] | None = None  # of a table that is drawn; None gives posterior means
+    seed: _TableSeed | None = None  # of a table that is drawn; None gives posterior means
     new_rows: bool = False  # whether the table is another than the fitted one
 
 
@@ -42,7 +49,8 @@ def _fill(frame: pd.DataFrame, number: int, filler: _Filler) -> pd.DataFrame:
     if filler.seed is None:
         return best_table(filler.posterior, IncompleteTable(table))
     batch = (fingerprint(filler.posterior.encoding, frame),) if filler.new_rows else ()
-    seed = int(np.random.default_rng([*filler.seed, number]).integers(2**63))
+    rng = np.random.default_rng([*filler.seed, number])
+    seed = int(rng.integers(2**63))
     drawn = DrawnCells(filler.posterior, IncompleteTable(table, batch=batch), 1, seed)
     return table.filled(drawn.rows, drawn[0])
 
@@ -87,7 +95,7 @@ class LazyTables:
     record: FitRecord
     pieces: Pieces
     new_rows: bool  # whether the table is another than the fitted one
-    seeds: Sequence[tuple[int, int]]  # for each table, its seed and the parameter draw that it uses
+    seeds: Sequence[_TableSeed]  # one for each table
     derived: tuple[tuple[str, object], ...] = ()
 
     def __len__(self) -> int:
@@ -96,7 +104,7 @@ class LazyTables:
     def container(self, at: int) -> dd.DataFrame:
         """A table as a Dask frame."""
         seed = self.seeds[at]
-        posterior = self.record.posterior.only([seed[1]])
+        posterior = self.record.posterior.only([seed.draw])
         table = _filled(self.pieces, _Filler(posterior, self.record.fitted_columns, seed, self.new_rows))
         for name, rule in self.derived:
             table = with_derived(table, name, rule)
@@ -129,5 +137,5 @@ def lazy_tables(record: FitRecord, fitted: dd.DataFrame | None, data: dd.DataFra
     """m tables of `data`, each from its own parameter draw. `fitted` is the Dask frame that was fitted, if any."""
     pieces = _pieces_of(record, data)
     new_rows = fitted is None or fitted._name != data._name
-    seeds = [(seed, int(draw)) for draw in record.posterior.for_tables(m, seed)]
+    seeds = [_TableSeed(seed, int(draw)) for draw in record.posterior.for_tables(m, seed)]
     return LazyTables(record, pieces, new_rows, seeds)

@@ -1,6 +1,6 @@
 """A Dask frame as a fixed list of partitions, which Dask's optimiser can neither renumber nor merge."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import dask
@@ -9,6 +9,8 @@ import pandas as pd
 from dask.delayed import Delayed
 
 Value = TypeVar("Value")
+
+_MERGED_AT_ONCE = 16
 
 
 class Sealed(Generic[Value]):
@@ -24,6 +26,14 @@ class Sealed(Generic[Value]):
 def shipped(value: object) -> Delayed:
     """A task that gives `value`, so that the graph holds it once however many tasks use it."""
     return dask.delayed(Sealed(value))()
+
+
+def in_a_tree(merge: Callable[..., object], parts: list[Delayed]) -> Delayed:
+    """Merge delayed values on the workers. The order is fixed, so rounding does not depend on who ran what."""
+    while len(parts) > 1:
+        starts = range(0, len(parts), _MERGED_AT_ONCE)
+        parts = [dask.delayed(merge)(*parts[start : start + _MERGED_AT_ONCE]) for start in starts]
+    return parts[0]
 
 
 class Pieces(NamedTuple):

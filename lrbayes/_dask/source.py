@@ -6,8 +6,7 @@ from dask.delayed import Delayed
 
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Rng
-from lrbayes._dask.pieces import Sealed, shipped
-from lrbayes._dask.survey import in_a_tree
+from lrbayes._dask.pieces import Sealed, in_a_tree, shipped
 from lrbayes._data.containers import Table
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines.shards import Pass, Shards, add_up, streams
@@ -24,8 +23,10 @@ def _encode(frame: pd.DataFrame, bound: BoundModel) -> Shards | None:
 
 def _total(shards: Shards | None, function: Sealed[Pass], rng: Rng | None) -> Statistics | None:
     """A pass over one partition."""
+    if shards is None:
+        return None
     with one_blas_thread:
-        return None if shards is None else shards.total(function.value, rng)
+        return shards.total(function.value, rng)
 
 
 def _add(*each: Statistics | None) -> Statistics | None:
@@ -43,7 +44,8 @@ class Partitions:
         self.n_rows = n_rows
         self.scheduler = scheduler
         model = shipped(bound)
-        self.parts = dask.persist(*(dask.delayed(_encode)(part, model) for part in partitions), scheduler=scheduler)
+        encoded = [dask.delayed(_encode)(part, model) for part in partitions]
+        self.parts = dask.persist(*encoded, scheduler=scheduler)
 
     def total(self, function: Pass, rng: Rng | None = None) -> Statistics:
         """Add up a pass over the partitions."""

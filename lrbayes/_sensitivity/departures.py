@@ -17,6 +17,8 @@ from lrbayes._models.specs import Model
 
 
 class Grid(NamedTuple):
+    """The sizes of departure to try."""
+
     parameter: str  # "slope" of a selection model, or "delta" of a pattern mixture
     values: list[float]  # in rising order
 
@@ -41,24 +43,46 @@ def as_grid(slopes: object, deltas: object) -> Grid:
     """The one of the two that was given, or slopes from -2 to 2."""
     if slopes is not None and deltas is not None:
         raise ModelError("Give slopes= (a selection model) or deltas= (a pattern mixture), not both.")
-    parameter = "slope" if deltas is None else "delta"
-    given = slopes if deltas is None else deltas
-    values = as_labels(np.linspace(-2, 2, 9) if given is None else given)
+    if deltas is not None:
+        return _checked_grid("delta", deltas)
+    if slopes is None:
+        slopes = np.linspace(-2, 2, 9)
+    return _checked_grid("slope", slopes)
+
+
+def _checked_grid(parameter: str, given: object) -> Grid:
+    """One number or several, sorted and without repeats."""
+    values = as_labels(given)
+    # An empty list is refused in the same words as a value that is no number.
     for value in values or [None]:
         check_number(f"Each {parameter}", value)
-    return Grid(parameter, sorted(set(np.array(values, float).tolist())))
+    distinct = set(np.array(values, float).tolist())
+    return Grid(parameter, sorted(distinct))
+
+
+def _multiples(column: object, known: Collection[Label]) -> dict[Label, float]:
+    """Each column's multiple of the grid's value, which is 1 unless a dict gives it."""
+    if isinstance(column, Mapping):
+        return dict(column)
+    return dict.fromkeys(as_labels(column, known), 1.0)
 
 
 def doubted_cells(data: IncompleteTable, column: object, where: object) -> DoubtedCells:
     """Read the user's `column` and `where`."""
     frame = data.frame
-    multiples = dict(column) if isinstance(column, Mapping) else dict.fromkeys(as_labels(column, frame.columns), 1.0)
+    multiples = _multiples(column, frame.columns)
+    # Naming no column is refused in the same words as naming one that the table lacks.
     require_columns(list(multiples) or [None], frame.columns, "column")
-    rows = np.ones(len(frame), bool) if where is None else row_mask(frame, where, "where")
+    if where is None:
+        rows = np.ones(len(frame), bool)
+        among = ""
+    else:
+        rows = row_mask(frame, where, "where")
+        among = " in these rows"
     for label, multiple in multiples.items():
         check_number(f"The multiple for {label!r}", multiple)
-        if not (frame[label].isna().to_numpy() & rows & data.applies(label)).any():
-            among = "" if where is None else " in these rows"
+        holes = frame[label].isna().to_numpy() & data.applies(label)
+        if not (holes & rows).any():
             raise ModelError(f"Column {label!r} has no missing cell{among} to vary.")
     return DoubtedCells(multiples, rows)
 
@@ -78,11 +102,17 @@ def with_selection(model: Model, labels: list[Label], depends_on: object, level:
 
 def unit_of(parameter: str, multiples: Mapping[Label, float], latent: Collection[Label]) -> str:
     """The unit of the grid, in words. `latent` are the columns whose deltas act on their latent values."""
-    names = defaultdict(list)
+    names_by_unit = defaultdict(list)
     for label, multiple in multiples.items():
         if parameter == "slope":
             unit = "log odds of a hole per standard deviation"
+        elif label in latent:
+            unit = "latent standard deviations"
         else:
-            unit = "latent standard deviations" if label in latent else "the units"
-        names[unit].append(listing([label]) if multiple == 1 else f"{listing([label])} (times {multiple:g})")
-    return " and ".join(f"{unit} of {', '.join(own)}" for unit, own in names.items())
+            unit = "the units"
+        name = listing([label])
+        if multiple != 1:
+            name += f" (times {multiple:g})"
+        names_by_unit[unit].append(name)
+    phrases = [f"{unit} of {', '.join(names)}" for unit, names in names_by_unit.items()]
+    return " and ".join(phrases)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lrbayes._core.parallel import run_all
 from lrbayes._core.progress import Progress, Tick
-from lrbayes._core.types import Label, Mask
+from lrbayes._core.types import Label, Mask, Vector
 from lrbayes._data.codecs import Codec, Levels
 from lrbayes._data.encoding import Encoding
 from lrbayes._engines.job import Options
@@ -27,8 +27,17 @@ from lrbayes._tables import CompletedTables
 
 
 class GridTables(NamedTuple):
+    """The imputations along a grid, and any doubts about the fits that made them."""
+
     by_value: dict[float, CompletedTables]  # at zero too, whether or not the grid has it
     doubts: list[str]
+
+
+class _Refit(NamedTuple):
+    """The result at one slope."""
+
+    tables: CompletedTables
+    least_ess: float
 
 
 def _with_zero(grid: Grid) -> list[float]:
@@ -43,11 +52,14 @@ def _refit(
     options: Options,
     m: int,
     tick: Tick | None = None,
-) -> tuple[CompletedTables, float]:
+) -> _Refit:
     """The tables at some fixed slopes, and their fit's least ESS."""
     bound, starts = with_fixed_slopes(prepared.bound, options.starts or [], slopes)
-    refit = run(replace(prepared, bound=bound), "gibbs", seed, Progress(False, tick), replace(options, starts=starts))
-    return draw_tables(refit.record.posterior, prepared.data, m, seed), refit.record.diagnostics.min_ess
+    prepared = replace(prepared, bound=bound)
+    options = replace(options, starts=starts)
+    record = run(prepared, "gibbs", seed, Progress(False, tick), options).record
+    tables = draw_tables(record.posterior, prepared.data, m, seed)
+    return _Refit(tables, record.diagnostics.min_ess)
 
 
 def by_selection(
@@ -63,11 +75,14 @@ def by_selection(
     progress.stage("Refitting along the grid", len(values) * planned_sweeps(short))
     tasks = [(prepared, doubted.at(value), seed + 1, short, m) for value in values]
     threads = options.cores if prepared.sweep_cost.parallel else 1
-    tables, least_ess = zip(*run_all(_refit, tasks, threads, options.executor, progress), strict=True)
+    refits = run_all(_refit, tasks, threads, options.executor, progress)
+    by_value = {value: refit.tables for value, refit in zip(values, refits, strict=True)}
+
     # Chains that are too short to have an ESS count as having none.
-    sizes = np.nan_to_num(least_ess)
-    doubts = too_few_draws(sizes.min(), m, f"The fit at slope {values[sizes.argmin()]:g}")
-    return GridTables(dict(zip(values, tables, strict=True)), doubts)
+    sizes = np.nan_to_num([refit.least_ess for refit in refits])
+    worst = sizes.argmin()
+    doubts = too_few_draws(sizes[worst], m, f"The fit at slope {values[worst]:g}")
+    return GridTables(by_value, doubts)
 
 
 def by_pattern_mixture(
@@ -104,10 +119,20 @@ def results_table(
         for label in doubted.labels:
             codec = encoding.by_label[label]
             at_zero = _imputed_mean(tables.by_value[0.0], codec, doubted.rows)
+            at_value = _imputed_mean(tables.by_value[value], codec, doubted.rows)
             name = "shift" if len(doubted.labels) == 1 else f"shift[{label}]"
-            table[name] = _imputed_mean(tables.by_value[value], codec, doubted.rows) - at_zero
+            table[name] = at_value - at_zero
         stacked.append(table)
     return pd.concat(stacked, ignore_index=True)
+
+
+def _zero_crossings(x: Vector, y: Vector) -> list[float]:
+    """Where the broken line through the points changes sign: x_i + (x_j - x_i) y_i / (y_i - y_j), with j = i + 1."""
+    positive = y > 0
+    before = np.flatnonzero(positive[1:] != positive[:-1])
+    after = before + 1
+    widths = x[after] - x[before]
+    return list(x[before] + widths * y[before] / (y[before] - y[after]))
 
 
 def tipping_point(curve: pd.DataFrame, parameter: str, edges: Sequence[str], null: float) -> float | None:
@@ -116,8 +141,7 @@ def tipping_point(curve: pd.DataFrame, parameter: str, edges: Sequence[str], nul
     crossings = []
     for name in edges:
         gap = curve[name].to_numpy() - null
-        at = np.flatnonzero((gap[1:] > 0) != (gap[:-1] > 0))
-        crossings += list(grid[at] + np.diff(grid)[at] * gap[at] / (gap[at] - gap[at + 1]))
+        crossings += _zero_crossings(grid, gap)
     if not crossings:
         return None
     origin = grid[np.abs(grid).argmin()]
