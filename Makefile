@@ -5,7 +5,7 @@ RUN = $(VENV)/bin/python
 # Packages are compiled as they are first imported, which is quicker than compiling them all, if it is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test lint notebooks
+.PHONY: demo kernels test quick lint notebooks
 
 demo: $(VENV)/.demo
 	mkdir -p build
@@ -21,9 +21,14 @@ kernels: $(VENV)/.test
 test: kernels
 	$(RUN) -m pytest -q -n 2 --dist worksteal $(TESTS)
 
+# For daily work: nothing that compiles a graph for NUTS, and nothing marked long.
+quick: kernels
+	$(RUN) -m pytest -q -n 2 --dist worksteal -m "not nuts and not long" $(TESTS)
+
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
+	$(VENV)/bin/lint-imports
 	$(RUN) -m mypy
 
 notebooks: $(VENV)/.notebooks

@@ -28,6 +28,7 @@ from lrbayes._engines.sampling import Schedule, advance, new_chains, traced_cell
 from lrbayes._engines.shards import Shards
 from lrbayes._engines.starts import chain_starts
 from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._kernels.normals import standard_normals
 from lrbayes._parts import gaussians
 from lrbayes._parts.covariance.factors import Factors
 from lrbayes._parts.covariance.full import FullClusters
@@ -121,7 +122,6 @@ BROKEN = {
 @contextlib.contextmanager
 def _breaking(fault: str | None) -> Iterator[None]:
     """Put one of the faults of `BROKEN` into the sampler."""
-    normals = gaussians.standard_normals
     products = CrossProducts.of
     propose = split_merge.propose
 
@@ -130,7 +130,7 @@ def _breaking(fault: str | None) -> Iterator[None]:
         return proposal and proposal._replace(log_hastings=0.0)
 
     faults: list[Any] = [
-        (gaussians, "standard_normals", lambda *args: 0.5 * normals(*args)),
+        (gaussians, "standard_normals", lambda *args: 0.5 * standard_normals(*args)),
         (CrossProducts, "of", lambda *args: CrossProducts(*(2 * sums for sums in products(*args)))),
         (split_merge, "propose", without_hastings),
     ]

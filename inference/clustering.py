@@ -11,12 +11,12 @@ from sklearn.mixture import GaussianMixture
 
 import lrbayes as lb
 from inference import common
-from lrbayes._core.types import Array
+from lrbayes._core.types import Indices
 
-_MECHANISMS = {"MCAR": {}, "MAR on x1": {"on": "x1"}, "MAR on x8": {"on": "x8"}}
+_MECHANISMS = {"MCAR": None, "MAR on x1": "x1", "MAR on x8": "x8"}  # each with the column that causes holes
 
 
-def _clustered(means: Any, n: int, correlated: int, seed: int) -> tuple[pd.DataFrame, Array]:
+def _clustered(means: Any, n: int, correlated: int, seed: int) -> tuple[pd.DataFrame, Indices]:
     means, rng = np.array(means), np.random.default_rng(seed)
     p, labels = means.shape[1], np.arange(n) % len(means)
     last = np.arange(p) >= p - correlated
@@ -25,11 +25,11 @@ def _clustered(means: Any, n: int, correlated: int, seed: int) -> tuple[pd.DataF
     return pd.DataFrame(values, columns=[f"x{j + 1}" for j in range(p)]), labels
 
 
-def study_c_table(mechanism: str, share: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
+def study_c_table(mechanism: str, share: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Indices]:
     means = [[0, 0, 0, 0, 2, 2, 0, 4], [0, 0, 0, 0, -2, -2, -2, 0], [0, 0, 0, 0, -2, 2, 2, -4]]
     complete, labels = _clustered(means, 750, 4, seed)
-    options = _MECHANISMS[mechanism]
-    return lb.ampute(complete, "mar" if options else "mcar", share, seed, link="probit", **options), complete, labels
+    cause = _MECHANISMS[mechanism]
+    return lb.ampute(complete, "mar" if cause else "mcar", share, seed, link="probit", on=cause), complete, labels
 
 
 def _study_c(mechanism: str, share: float, seed: int) -> list[dict[str, Any]]:
@@ -75,7 +75,7 @@ def main() -> None:
         ("study C", _study_c, product(_MECHANISMS, (0.1, 0.25, 0.4), seeds), ("mechanism", "missing", "method")),
         ("study D", _study_d, product(seeds), ("thinning", "m", "consensus")),
     ):
-        table = pd.DataFrame([line for lines in common.run(function, tasks, args.jobs) for line in lines])  # type: ignore[arg-type]
+        table = pd.DataFrame([line for lines in common.run(function, tasks, args.jobs) for line in lines])
         cells = table.groupby([across, x, by], sort=False)["ARI"]
         note = f"Mean ARI of {args.repetitions} repetitions; standard errors are at most {cells.sem().max():.3f}."
         common.publish(name, f"{common.markdown(cells.mean().unstack(sort=False))}\n\n{note}", args.write)

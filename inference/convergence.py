@@ -2,7 +2,6 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,10 +11,10 @@ from inference.clustering import study_c_table
 from inference.self_masking import masked_table
 
 
-def _cases(yardstick: Path) -> list[tuple[str, Any, Any]]:
+def _cases(yardstick: Path) -> list[tuple[str, lb.Model, pd.DataFrame]]:
     _, study, blocks = common.yardstick("workloads", yardstick).workload("study")
     air = {"air": ["Ozone", "Solar.R"], "weather": ["Wind", "Temp"], "date": ["Month", "Day"]}
-    cases = []
+    cases: list[tuple[str, lb.Model, pd.DataFrame]] = []
     for name, data, own in (("airquality", lb.datasets.airquality(), air), ("study", study, blocks)):
         first, second, third = own.values()
         two = {"first": first, "rest": second + third}
@@ -35,7 +34,12 @@ def main() -> None:
     warm_up.main()
     for name, model, data in _cases(args.yardstick):
         began, fit = time.perf_counter(), lb.fit(model, data, random_seed=0)
-        line = {"table": name, "model": type(model).__name__, "rank": fit.rank or "", "thin": fit._record.thin}
+        line: dict[str, object] = {
+            "table": name,
+            "model": type(model).__name__,
+            "rank": fit.rank or "",
+            "thin": fit._record.thin,
+        }
         line |= {"R-hat": fit.diagnostics.max_rhat, "ESS": fit.diagnostics.min_ess}
         lines.append(line | {"seconds": f"{time.perf_counter() - began:.1f}"})
         print(lines[-1], flush=True)

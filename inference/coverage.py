@@ -41,8 +41,9 @@ def mean_and_slope(tables: Any, y: str, x: str) -> tuple[Any, Any]:
 def _gaussian(seed: int) -> list[dict[str, Any]]:
     values = np.random.default_rng(seed).multivariate_normal(np.zeros(5), _COVARIANCE, 200)
     data = lb.ampute(pd.DataFrame(values, columns=list("abcde")), "mar", 0.35, seed, on="a", columns=["b", "c"])
-    short = {"chains": 1, "tune": 40, "draws": 100, "cores": 1, "random_seed": seed}
-    tables = {name: lb.fit(model, data, **short).imputations(20) for name, model in _MODELS.items()}
+    tables: dict[str, lb.Imputations | list[pd.DataFrame]] = {}
+    for name, model in _MODELS.items():
+        tables[name] = lb.fit(model, data, chains=1, tune=40, draws=100, cores=1, random_seed=seed).imputations(20)
     tables["complete rows only"] = [data.dropna()] * 2
     lines = []
     for name, own in tables.items():

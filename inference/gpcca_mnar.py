@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import lrbayes as lb
 from inference import common
-from lrbayes._core.types import Array
+from lrbayes._core.types import Indices
 
 _MECHANISMS = {
     "MAR": "mar",
@@ -24,7 +24,7 @@ _MECHANISMS = {
 _SHARES, _RANKS = (0.15, 0.3, 0.45), (1, 2, 4, 6, 9, 12)
 
 
-def _simulated(seed: int) -> tuple[pd.DataFrame, Array, dict[str, list[str]]]:
+def _simulated(seed: int) -> tuple[pd.DataFrame, Indices, dict[str, list[str]]]:
     rng = np.random.default_rng(seed)
     blocks = {f"b{b}": [f"b{b}_{j}" for j in range(size)] for b, size in enumerate((3, 4, 5))}
     labels, means = np.arange(2000) % 4, rng.normal(0, 1.2, (4, 12))
@@ -32,7 +32,7 @@ def _simulated(seed: int) -> tuple[pd.DataFrame, Array, dict[str, list[str]]]:
     return pd.DataFrame(means[labels] + np.hstack(noise), columns=np.concatenate(list(blocks.values()))), labels, blocks
 
 
-def _penguins(seed: int) -> tuple[pd.DataFrame, Array, dict[str, list[str]]]:
+def _penguins(seed: int) -> tuple[pd.DataFrame, Indices, dict[str, list[str]]]:
     birds = lb.datasets.penguins()
     values = birds.select_dtypes("number")
     blocks = {"bill": list(values.columns[:2]), "body": list(values.columns[2:])}
@@ -44,7 +44,10 @@ def _cell(real: bool, name: str, share: float, rank: int, seed: int) -> list[dic
     keep, k, mechanism = [block[0] for block in blocks.values()], int(labels.max()) + 1, _MECHANISMS[name]
     options: Any = {"mar_per_block": {"blocks": blocks}, "cluster": {"clusters": labels}}.get(mechanism, {})
     data = lb.ampute(complete, mechanism, share, seed, keep=keep, **options)
-    matching = {"cluster": lb.ClusterMasking(), "self_masking": lb.SelfMasking(complete.columns.difference(keep))}
+    matching: dict[str, lb.ClusterMasking | lb.SelfMasking] = {
+        "cluster": lb.ClusterMasking(),
+        "self_masking": lb.SelfMasking(complete.columns.difference(keep)),
+    }
     run: Any = {"cores": 1, "random_seed": seed}
     plain = lb.fit(lb.GPCCA(blocks, rank), data, "em", restarts=1, tolerance=1e-6, max_iterations=200, **run)
     mixed = lb.GPCCA(blocks, rank, n_clusters=k, missingness=matching.get(mechanism))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from inference.common import ROOT
 from lrbayes._core.convergence import rhat_and_ess
-from lrbayes._core.types import Array
+from lrbayes._core.types import Floats
 
 _R = {
     "Amelia": 'stopifnot(Amelia::amelia(x, m = 20, p2s = 0, parallel = "multicore", ncpus = 2)$code == 1)',
@@ -55,7 +55,7 @@ def imputation_seconds(peer: str, data: pd.DataFrame, cap: float) -> float:
                     os.killpg(process.pid, signal.SIGKILL)
 
 
-def least_ess(mean: Array, covariance: Array) -> float:
+def least_ess(mean: Floats, covariance: Floats) -> float:
     i, j = np.tril_indices(mean.shape[-1])
     return float(rhat_and_ess(np.dstack([mean, covariance[..., i, j]]))[1].min())
 
@@ -79,7 +79,7 @@ def by_hand(data: pd.DataFrame, rank: int) -> tuple[float, float]:
     return seconds, least_ess(mean, w @ w.mT + sd[..., None] ** 2 * np.eye(p))
 
 
-def _iterative_imputer(values: Array, seed: int) -> Array:
+def _iterative_imputer(values: Floats, seed: int) -> Floats:
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer
 

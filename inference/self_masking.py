@@ -23,8 +23,9 @@ def masked_table(seed: int) -> pd.DataFrame:
 
 
 def _line(model: Any, data: pd.DataFrame, truth: float, seed: int) -> dict[str, float]:
-    length = {"tune": 200, "draws": 800} if model.missingness else {"tune": 30, "draws": 150}
-    fit = lb.fit(model, data, chains=1, cores=1, random_seed=seed, **length)
+    tune = 200 if model.missingness else 30
+    draws = 800 if model.missingness else 150
+    fit = lb.fit(model, data, chains=1, cores=1, random_seed=seed, tune=tune, draws=draws)
     mean = fit.moments("x0")["mean"].to_numpy().ravel()
     slope = fit._posterior.variables().get("mask_slope", np.nan)
     lower, upper = np.quantile(mean, [0.025, 0.975])

@@ -9,14 +9,14 @@ from lrbayes._checks.holdout import hold_out, ranking
 from lrbayes._core.errors import ModelError
 from lrbayes._core.progress import Progress
 from lrbayes._core.seeds import as_seed
-from lrbayes._core.types import Label, Seed
+from lrbayes._core.types import LabelKey, Seed
 from lrbayes._fitting.methods import check_options
 from lrbayes._fitting.preparing import as_incomplete, prepare
 from lrbayes._models.specs import Model
 
 
 def compare(
-    models: Mapping[Label, Model],
+    models: Mapping[LabelKey, Model],
     data: UserTable,
     *,
     folds: int = 3,

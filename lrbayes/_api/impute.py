@@ -9,7 +9,7 @@ from lrbayes._core.arguments import described, is_word
 from lrbayes._core.errors import ModelError, check_integer
 from lrbayes._core.progress import Progress
 from lrbayes._core.seeds import as_seed
-from lrbayes._core.types import Label, Seed
+from lrbayes._core.types import LabelKey, Seed
 from lrbayes._data.kinds import Kind
 from lrbayes._fitting.methods import check_options
 from lrbayes._fitting.preparing import as_incomplete
@@ -23,7 +23,7 @@ def impute(
     exclude: object = (),
     random_seed: Seed = None,
     progressbar: bool | None = None,
-    columns: Mapping[Label, Kind | str] | None = None,
+    columns: Mapping[LabelKey, Kind | str] | None = None,
     not_applicable: object = None,
     cores: int | None = None,
     executor: object = None,

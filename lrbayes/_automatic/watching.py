@@ -5,7 +5,7 @@ Parameters that no imputation depends on, such as those of a rare level's latent
 
 import numpy as np
 
-from lrbayes._core.types import Array, Vector
+from lrbayes._core.types import Matrix, Vector
 from lrbayes._data.codecs import Levels
 from lrbayes._fitting.preparing import PreparedModel
 from lrbayes._parts.part import Parameters
@@ -22,7 +22,7 @@ class CompletedMoments:
         encoded = prepared.bound.encode(prepared.data)
         self.wanted = WantedCells(prepared.bound, encoded)
         self.levels, self.spans = {}, {}
-        columns: list[Array] = []
+        columns: list[Vector] = []
         for codec in (codec for codec in prepared.encoding.codecs if codec.cuts):
             self.levels[codec.label] = len(codec.levels) if isinstance(codec, Levels) and not codec.ordered else 0
             own = self._numbers(codec.label, encoded.coded.codes[codec.label]).T
@@ -33,7 +33,7 @@ class CompletedMoments:
         self.holed = np.concatenate([every[:0], *(every[self.spans[x]] for x in self.wanted.rows if x in self.spans)])
         self.pairs = [rng.choice(part, _MOST_PAIRS if len(self.holed) else 0) for part in (self.holed, every)]
 
-    def _numbers(self, label: object, codes: Array) -> Array:
+    def _numbers(self, label: object, codes: Vector) -> Matrix:
         return 1.0 * (codes[:, None] == np.arange(self.levels[label])) if self.levels[label] else codes[:, None]
 
     def __call__(self, completed: CompletedRows, parameters: Parameters) -> Vector:

@@ -23,5 +23,8 @@ Tensor: TypeAlias = Any
 """A PyTensor variable, or an array that stands for one."""
 
 Label: TypeAlias = Hashable
+LabelKey: TypeAlias = Any
+"""A label as the key of a user's mapping. Type checkers refuse a `dict[str, ...]` for a `Mapping[Label, ...]`."""
+
 Rng: TypeAlias = np.random.Generator
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

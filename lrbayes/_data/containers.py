@@ -177,7 +177,7 @@ class NarwhalsTable(Table):
         super().__init__(pd.DataFrame(columns))
 
     @staticmethod
-    def _to_pandas(column: "nw.Series") -> np.ndarray | pd.Series | pd.Categorical:
+    def _to_pandas(column: "nw.Series[Any]") -> np.ndarray | pd.Series | pd.Categorical:
         """The column's cells in a pandas dtype that can mark holes. It needs no PyArrow."""
         import narwhals as nw
 

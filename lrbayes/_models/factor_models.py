@@ -7,7 +7,7 @@ from itertools import chain
 
 from lrbayes._core.arguments import as_blocks, as_labels, is_label
 from lrbayes._core.errors import ModelError, check_choice, check_integer, check_number, listing
-from lrbayes._core.types import Label
+from lrbayes._core.types import Label, LabelKey
 from lrbayes._models.frozen_map import FrozenMap
 from lrbayes._models.specs import LatentBlocks, Model, Sizes, check_rank, repeated
 from lrbayes._parts.covariance.factors import Factors
@@ -98,7 +98,7 @@ class PPCA(FactorAnalysis):
 class _BlockModel(Model):
     """Blocks of columns share the factors, and each block has a noise of its own."""
 
-    blocks: Mapping[Label, Iterable[Label]] | None = None
+    blocks: Mapping[LabelKey, Iterable[Label]] | None = None
     rank: int | str = "auto"
     _: KW_ONLY
     n_clusters: int = 1
@@ -189,7 +189,7 @@ class GPCCA(_BlockModel):
     >>> model = lb.GPCCA(blocks, rank=2, noise=["full", "full", "diag"])
     """
 
-    noise: str | Sequence[str] | Mapping[Label, str] = "full"
+    noise: str | Sequence[str] | Mapping[LabelKey, str] = "full"
     _: KW_ONLY
     ridge: float | None = None
 

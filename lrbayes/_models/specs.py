@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 from lrbayes._core.arguments import check_flag, described, is_word
 from lrbayes._core.errors import ModelError, check_choice, check_integer, listing
-from lrbayes._core.types import Label
+from lrbayes._core.types import Label, LabelKey
 from lrbayes._data.kinds import Kind
 from lrbayes._models.frozen_map import FrozenMap
 from lrbayes._models.mechanisms import ClusterMasking, Mechanism, SelfMasking
@@ -58,7 +58,7 @@ class Model:
     missingness: Mechanism | Sequence[Mechanism] | None = None
     priors: Priors | Mapping[str, float] | None = None
     standardize: bool = True
-    columns: Mapping[Label, Kind | str] | str | None = None
+    columns: Mapping[LabelKey, Kind | str] | str | None = None
 
     def __post_init__(self) -> None:
         self._check_mechanisms()

@@ -1,7 +1,8 @@
 """The identified quantities, as a dataset of draws and as a table."""
 
+from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from lrbayes._core.draws import describe, flatten
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Floats
-from lrbayes._parts.part import Reported
+from lrbayes._parts.part import Part, Reported
 from lrbayes._posterior.clusters import LEAST_SHARE, Relabelling, count_clusters
 from lrbayes._posterior.moments import full_moments, has_moments, moments
 from lrbayes._posterior.posterior import Posterior
@@ -38,7 +39,7 @@ def _of_moments(posterior: Posterior) -> list[Reported]:
     return [Reported("mean", mean, by_column), Reported("variance", variance, by_column)]
 
 
-def _of_parts(posterior: Posterior, parts: list) -> list[Reported]:
+def _of_parts(posterior: Posterior, parts: Sequence[Part[Any]]) -> list[Reported]:
     """What some parts report of their own parameters."""
     reports = []
     for part in parts:
@@ -69,6 +70,7 @@ def _of_clusters(posterior: Posterior, relabelling: Relabelling, n_rows: int) ->
         if sizes is None:
             sizes = weights * n_rows
         reports.append(Reported("n_clusters", count_clusters(sizes, LEAST_SHARE), {}))
+    assert joint.cluster_weights is not None  # a model with clusters has their weights
     return reports + _of_parts(posterior, [joint.cluster_weights])
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lrbayes import __version__
 from lrbayes._core.arguments import check_path
 from lrbayes._core.errors import DataError
 from lrbayes._core.files import replacing
+from lrbayes._core.version import __version__
 from lrbayes._posterior.record import FitRecord
 from lrbayes._storage import format_1
 from lrbayes._storage.chunks import read_variable

@@ -23,13 +23,13 @@ class Scalar(NamedTuple):
     rebuild: Callable[..., object]  # from that value
 
 
-def _period(parts: list) -> pd.Period:
+def _period(parts: list[object]) -> pd.Period:
     """From its ordinal and its frequency."""
     ordinal, frequency = parts
     return pd.Period(ordinal=ordinal, freq=frequency)
 
 
-def _pairs(mapping: Mapping) -> list[list[object]]:
+def _pairs(mapping: Mapping[object, object]) -> list[list[object]]:
     """JSON's own objects take only text as keys."""
     return [[key, value] for key, value in mapping.items()]
 

@@ -3,12 +3,13 @@
 import contextlib
 import datetime
 import re
+from typing import Any
 
 import pandas as pd
 from dateutil import tz
 from pandas.tseries.frequencies import to_offset
 
-Frequency = str | list | None  # pandas' abbreviation, or [class name, multiple, normalize, keywords]
+Frequency = str | list[Any] | None  # pandas' abbreviation, or [class name, multiple, normalize, keywords]
 
 _CLOCK_OFFSET = re.compile(r"UTC([+-])([\d:.]+)")
 _DATEUTIL_OFFSET = re.compile(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)")
@@ -65,7 +66,7 @@ def with_frequency(index: pd.Index, frequency: Frequency) -> pd.Index:
         return index
 
 
-def _offset_from(frequency: str | list) -> pd.offsets.BaseOffset:
+def _offset_from(frequency: str | list[Any]) -> pd.offsets.BaseOffset:
     """One of pandas' own offsets."""
     if isinstance(frequency, str):
         return to_offset(frequency)

@@ -10,7 +10,7 @@ JSON's own values stand for themselves. Any other is an object whose keys say wh
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from lrbayes._storage.frames import BUILDERS, parts_of, values_of
 from lrbayes._storage.other_tables import OTHER_TABLES
 from lrbayes._storage.scalars import SCALARS
 
-Json: TypeAlias = bool | int | float | str | list | dict | None
+Json: TypeAlias = bool | int | float | str | list[Any] | dict[str, Any] | None
 
 
 class Entry(NamedTuple):

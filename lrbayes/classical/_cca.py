@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 from lrbayes._core.arguments import as_blocks, require_columns
 from lrbayes._core.display import Displayed
 from lrbayes._core.errors import DataError, ModelError, check_choice, check_integer, check_number, listing
-from lrbayes._core.types import Floats, Label
+from lrbayes._core.types import Floats, Label, LabelKey
 from lrbayes._data.containers import UserTable, as_table
 from lrbayes._data.detect import as_floats
 
@@ -203,7 +203,7 @@ def _require_full_rank(values: Floats, labels: list[Label]) -> None:
         raise DataError(f"{listing(redundant)} is constant, or follows from others in its block; leave it out.")
 
 
-def cca(data: UserTable, blocks: Mapping[Label, object] | None = None) -> CCA:
+def cca(data: UserTable, blocks: Mapping[LabelKey, object] | None = None) -> CCA:
     """Canonical correlation analysis of two complete blocks. With holes, use `lb.PCCA`.
 
     Parameters

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, NoReturn
 
-from lrbayes import __version__
 from lrbayes._core.display import printable
+from lrbayes._core.version import __version__
 
 MODELS = {
     "ppca": "PPCA",

@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 from argparse import Namespace
+from typing import TypedDict
 
 import pandas as pd
 
@@ -18,6 +19,24 @@ _KINDS_WITH_LIMITS = ("bounded", "censored")
 _SAMPLER_FLAGS = ("draws", "tune", "thin", "chains")
 # These mean nothing until --model names a model.
 _MODEL_FLAGS = ("rank", "clusters", "covariance", "block", "self_masking", "cluster_masking", "method", *_SAMPLER_FLAGS)
+
+
+class RunOptions(TypedDict):
+    """The keywords that `lb.impute`, `lb.fit` and `lb.sensitivity` share."""
+
+    random_seed: int | None
+    exclude: list[str]
+    progressbar: bool
+    cores: int | None
+
+
+class SamplerOptions(TypedDict):
+    """The keywords for the length of a run."""
+
+    draws: int | None
+    tune: int | None
+    thin: int | None
+    chains: int | None
 
 
 def given_flags(args: Namespace, names: tuple[str, ...]) -> list[str]:
@@ -38,14 +57,14 @@ def number_of_tables(args: Namespace, least: int) -> int:
     return m
 
 
-def run_options(args: Namespace, source: Input) -> dict[str, object]:
-    """The keywords that `lb.impute`, `lb.fit` and `lb.sensitivity` share."""
-    return {"random_seed": args.seed, "exclude": source.exclude, "progressbar": not args.quiet, "cores": args.cores}
+def run_options(args: Namespace, source: Input) -> RunOptions:
+    """From --seed, --quiet, --cores and the columns that are left out."""
+    return RunOptions(random_seed=args.seed, exclude=source.exclude, progressbar=not args.quiet, cores=args.cores)
 
 
-def sampler_options(args: Namespace) -> dict[str, object]:
-    """The keywords for the length of a run."""
-    return {name: getattr(args, name) for name in _SAMPLER_FLAGS}
+def sampler_options(args: Namespace) -> SamplerOptions:
+    """From the flags of the same names."""
+    return SamplerOptions(draws=args.draws, tune=args.tune, thin=args.thin, chains=args.chains)
 
 
 def draw_imputations(args: Namespace, source: Input, m: int) -> "lb.Imputations":
@@ -59,8 +78,8 @@ def draw_imputations(args: Namespace, source: Input, m: int) -> "lb.Imputations"
         imputations = lb.impute(source.frame, m, columns=_kinds(args, source.frame), **run_options(args, source))
     else:
         model = build_model(args.model, args, source.frame)
-        options = run_options(args, source) | sampler_options(args)
-        imputations = lb.fit(model, source.frame, args.method or "gibbs", **options).imputations(m)
+        fit = lb.fit(model, source.frame, args.method or "gibbs", **run_options(args, source), **sampler_options(args))
+        imputations = fit.imputations(m)
     if not args.quiet:
         print(imputations, file=sys.stderr)
     return imputations
@@ -104,9 +123,9 @@ def _blocks(args: Namespace, frame: pd.DataFrame) -> dict[str, list[str]]:
     return blocks
 
 
-def _mechanisms(args: Namespace, frame: pd.DataFrame) -> list[object]:
+def _mechanisms(args: Namespace, frame: pd.DataFrame) -> "list[lb.ClusterMasking | lb.SelfMasking]":
     """From --cluster-masking, and from each --self-masking COLUMN[=SLOPE]."""
-    mechanisms = []
+    mechanisms: list[lb.ClusterMasking | lb.SelfMasking] = []
     if args.cluster_masking:
         mechanisms.append(lb.ClusterMasking(args.cluster_masking))
     for given in args.self_masking:

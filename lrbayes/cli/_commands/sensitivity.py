@@ -75,7 +75,11 @@ def _check_plot_format(path: str) -> None:
 
 def _save_plot(result: "lb.Sensitivity", path: str) -> None:
     """Draw the result into a file."""
+    from matplotlib.figure import Figure
+
     from lrbayes.plots._style import detached
 
     with detached(), replacing(path) as draft:
-        result.plot().figure.savefig(draft, dpi=150)
+        figure = result.plot().figure
+        assert isinstance(figure, Figure)  # new axes are never in a subfigure
+        figure.savefig(draft, dpi=150)
