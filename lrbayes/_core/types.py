@@ -13,12 +13,6 @@ Floats: TypeAlias = NDArray[np.float64]  # of any number of axes
 Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
-Array: TypeAlias = Any
-"""A NumPy array. Shapes are given in docstrings: n rows, p latent columns, q factors, k clusters."""
-
-Params: TypeAlias = dict[str, Array]
-"""One value of a model's parameters, or many with leading (chain, draw) axes."""
-
 Tensor: TypeAlias = Any
 """A PyTensor variable, or an array that stands for one."""
 
