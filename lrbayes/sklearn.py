@@ -1,10 +1,11 @@
 """lrbayes as a scikit-learn transformer."""
 
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lrbayes._api.fit import Fit
@@ -12,7 +13,7 @@ from lrbayes._core.arguments import check_flag, is_word
 from lrbayes._core.progress import Progress
 from lrbayes._core.seeds import as_seed
 from lrbayes._core.types import Seed
-from lrbayes._data.containers import as_table
+from lrbayes._data.containers import UserTable, as_table
 from lrbayes._data.detect import holds_numbers
 from lrbayes._fitting.methods import check_options
 from lrbayes._fitting.preparing import as_incomplete, prepare
@@ -21,6 +22,12 @@ from lrbayes._models.factor_models import FactorAnalysis, MultivariateNormal
 from lrbayes._models.specs import Model
 
 __all__ = ["Imputer"]
+
+_MOST_COLUMNS_OF_FULL_RANK = 100
+
+
+def _all_numeric(frame: pd.DataFrame) -> bool:
+    return all(holds_numbers(column) for _, column in frame.items())
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -57,48 +64,80 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         draws: int | None = None,
         random_state: Seed = None,
     ) -> None:
-        self.model, self.method, self.sample_posterior = model, method, sample_posterior
-        self.draws, self.random_state = draws, random_state
+        self.model = model
+        self.method = method
+        self.sample_posterior = sample_posterior
+        self.draws = draws
+        self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan, tags.non_deterministic = True, bool(self.sample_posterior)
+        tags.input_tags.allow_nan = True
+        tags.non_deterministic = bool(self.sample_posterior)
         return tags
 
-    def _frame(self, data: Any, reset: bool) -> pd.DataFrame:
+    def _training_frame(self, data: UserTable) -> pd.DataFrame:
+        """The training rows as a frame. scikit-learn notes the number and names of their columns."""
         if hasattr(data, "columns"):
-            validate_data(self, data, reset=reset, skip_check_array=True)
-            frame = as_table(data).frame
-        else:
-            options: dict[str, object] = {"ensure_all_finite": "allow-nan", "dtype": np.float64}
-            options["ensure_min_samples"] = 2 if reset else 1
-            if not reset and not all(holds_numbers(column) for _, column in self.fit_._record.data.frame.items()):
-                # The rows of a table with categories come as an array of objects.
-                options |= {"dtype": None, "ensure_all_finite": False}
-            frame = pd.DataFrame(validate_data(self, data, reset=reset, **options))
-        # As everywhere in scikit-learn, columns are matched by position.
-        return frame if reset else frame.set_axis(self.fit_.columns.index, axis=1)
+            validate_data(self, data, reset=True, skip_check_array=True)
+            return as_table(data).frame
+        values = validate_data(
+            self, data, reset=True, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=2
+        )
+        return pd.DataFrame(values)
 
-    def fit(self, X: Any, y: Any = None) -> "Imputer":
+    def _new_frame(self, data: UserTable) -> pd.DataFrame:
+        """Rows to fill, as a frame with the training rows' column labels."""
+        if hasattr(data, "columns"):
+            validate_data(self, data, reset=False, skip_check_array=True)
+            frame = as_table(data).frame
+        elif _all_numeric(self.fit_._record.data.frame):
+            values = validate_data(self, data, reset=False, dtype=np.float64, ensure_all_finite="allow-nan")
+            frame = pd.DataFrame(values)
+        else:
+            # The rows of a table with categories come as an array of objects.
+            values = validate_data(self, data, reset=False, dtype=None, ensure_all_finite=False)
+            frame = pd.DataFrame(values)
+        # As everywhere in scikit-learn, columns are matched by position.
+        return frame.set_axis(self.fit_.columns.index, axis=1)
+
+    def _chosen_model(self) -> Model:
+        if self.model is not None:
+            return self.model
+        if self.n_features_in_ <= _MOST_COLUMNS_OF_FULL_RANK:
+            return MultivariateNormal()
+        return FactorAnalysis()
+
+    def _chosen_method(self, has_categories: bool) -> str:
+        if not is_word(self.method, "auto"):
+            return self.method
+        if has_categories or self.sample_posterior:
+            return "gibbs"
+        return "map"
+
+    def fit(self, X: UserTable, y: object = None) -> Self:
         """Fit the model to X, of shape (rows, columns). y is ignored."""
         check_flag("sample_posterior", self.sample_posterior)
-        table = as_incomplete(self._frame(X, reset=True))
+        table = as_incomplete(self._training_frame(X))
         progress = Progress(False)
-        usual = MultivariateNormal() if self.n_features_in_ <= 100 else FactorAnalysis()
-        prepared = prepare(usual if self.model is None else self.model, table, (), progress)
-        method = self.method
-        if is_word(method, "auto"):
-            method = "gibbs" if prepared.joint.unscaled_columns or self.sample_posterior else "map"
+        prepared = prepare(self._chosen_model(), table, (), progress)
+        method = self._chosen_method(has_categories=bool(prepared.joint.unscaled_columns))
         options = check_options(method, {"draws": self.draws})
         record, doubts = run(prepared, method, as_seed(self.random_state), progress, options)
         self.fit_ = Fit(record)
         warn_of(doubts)
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: UserTable) -> UserTable:
         """Fill X, of shape (rows, columns). The result is an array, or a frame if some column is not numeric."""
         check_is_fitted(self)
-        frame = self._frame(X, reset=False)
-        filled = self.fit_.imputations(1, frame)[0] if self.sample_posterior else self.fit_.impute(frame)
-        numeric = all(holds_numbers(column) for _, column in filled.items())
-        return filled.to_numpy(float, copy=True, na_value=np.nan) if numeric else filled
+        frame = self._new_frame(X)
+        filled = self._filled(frame)
+        if _all_numeric(filled):
+            return filled.to_numpy(float, copy=True, na_value=np.nan)
+        return filled
+
+    def _filled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self.sample_posterior:
+            return self.fit_.imputations(1, frame)[0]
+        return self.fit_.impute(frame)

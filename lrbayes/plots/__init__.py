@@ -1,8 +1,12 @@
 """Plots. Each takes matplotlib axes as ``ax=``, or makes its own, and returns them."""
 
-from lrbayes.plots._cells import distributions, intervals, overimputation, pattern, scatter
+from lrbayes.plots._cells import intervals, scatter
+from lrbayes.plots._checks import overimputation, predictive_check
+from lrbayes.plots._distributions import distributions
 from lrbayes.plots._estimates import comparison, pooled, sensitivity
-from lrbayes.plots._posterior import loadings, predictive_check, scores, traces
+from lrbayes.plots._factors import loadings, scores
+from lrbayes.plots._pattern import pattern
+from lrbayes.plots._traces import traces
 
 __all__ = [
     "comparison", "distributions", "intervals", "loadings", "overimputation", "pattern", "pooled",

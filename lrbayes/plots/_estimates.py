@@ -1,22 +1,29 @@
 """Plots of pooled estimates and of comparisons."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from lrbayes._core.arguments import as_labels
+from lrbayes._core.types import Label
 from lrbayes._pooling import Pooled
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import Curves, check_result, check_table
-from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, text
+from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, Selection, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _without_intercept(terms: list[Any]) -> list[Any]:
-    return [term for term in terms if term not in ("Intercept", "const")] or terms
+def _without_intercept(terms: list[Label]) -> list[Label]:
+    """The terms other than the intercept, unless there are no others."""
+    slopes = [term for term in terms if term not in ("Intercept", "const")]
+    return slopes or terms
 
 
-def pooled(result: Any, terms: Any = None, ax: Any = None) -> Any:
+def pooled(result: Pooled, terms: Selection = None, ax: "Axes | None" = None) -> "Axes":
     """Pooled estimates with their intervals.
 
     Parameters
@@ -35,14 +42,15 @@ def pooled(result: Any, terms: Any = None, ax: Any = None) -> Any:
     >>> ax = lb.plots.pooled(fit.imputations(10).pool("Ozone ~ Wind + Temp"))
     """
     check_result(result, Pooled, "imputations.pool(...)")
-    table = result.table.iloc[result._positions(as_labels(terms) or _without_intercept(list(result.table.index)))]
+    chosen = as_labels(terms) or _without_intercept(list(result.table.index))
+    table = result.table.iloc[result._positions(chosen)]
     ax = _style.forest(ax, list(table.index), table["estimate"], table["lower"], table["upper"])
     ax.axvline(0, color=GREY, lw=0.8, ls="--")
     ax.set_xlabel(f"pooled estimate and {result._prob:.0%} interval")
     return ax
 
 
-def comparison(table: Any, ax: Any = None) -> Any:
+def comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """How much worse than the best each model predicts, with two paired standard errors.
 
     Parameters
@@ -61,14 +69,32 @@ def comparison(table: Any, ax: Any = None) -> Any:
     >>> ax = lb.plots.comparison(table)
     """
     check_table(table, ["crps", "difference", "se_difference"], "lb.compare")
-    gap, reach = table["difference"], 2 * table["se_difference"]
-    ax = _style.forest(ax, list(table.index), gap, gap - reach, gap + reach)
+    difference = table["difference"]
+    margin = 2 * table["se_difference"]
+    ax = _style.forest(ax, list(table.index), difference, difference - margin, difference + margin)
     ax.axvline(0, color=GREY, lw=0.8, ls="--")
     ax.set_xlabel(f"CRPS above the best model's {table['crps'].min():.3f}, ± 2 standard errors")
     return ax
 
 
-def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0) -> Any:
+def _draw_curve(ax: "Axes", grid: pd.Series, curve: pd.DataFrame) -> None:
+    """The estimate and its band, with a mark where the grid passes through "missing at random"."""
+    ax.fill_between(grid, curve["lower"], curve["upper"], color=OBSERVED, alpha=0.2, lw=0, label="95% interval")
+    ax.plot(grid, curve["estimate"], "o-", color=OBSERVED, markersize=4, label="pooled estimate")
+    at_random = grid == 0
+    if at_random.any():
+        ax.plot(0, curve["estimate"][at_random], "D", color="black", label="missing at random")
+
+
+def _is_near(curve: pd.DataFrame, null: float) -> bool:
+    """Whether the null is closer to the band's top or bottom than the band is high."""
+    height = np.ptp(curve[["lower", "upper"]].to_numpy())
+    from_bottom = abs(curve["lower"].min() - null)
+    from_top = abs(curve["upper"].max() - null)
+    return min(from_bottom, from_top) < height
+
+
+def sensitivity(result: Curves, term: Label | None = None, ax: "Axes | None" = None, null: float = 0.0) -> "Axes":
     """A term's estimate and interval along the grid, with its tipping point.
 
     Parameters
@@ -90,24 +116,22 @@ def sensitivity(result: Any, term: Any = None, ax: Any = None, null: float = 0.0
     >>> ax = lb.plots.sensitivity(result, "Wind")
     """
     check_result(result, Curves, "lb.sensitivity(...)")
-    term = _without_intercept(result.terms)[0] if term is None else term
-    curve, point, ax = result._curve(term), result.tipping_point(term, null), _style.one_axes(ax)
-    grid = curve[result.parameter]
-    ax.fill_between(grid, curve["lower"], curve["upper"], color=OBSERVED, alpha=0.2, lw=0, label="95% interval")
-    ax.plot(grid, curve["estimate"], "o-", color=OBSERVED, markersize=4, label="pooled estimate")
-    if (grid == 0).any():
-        ax.plot(0, curve["estimate"][grid == 0], "D", color="black", label="missing at random")
+    if term is None:
+        term = _without_intercept(result.terms)[0]
+    curve = result._curve(term)
+    tipping_point = result.tipping_point(term, null)
+
+    ax = _style.one_axes(ax)
+    _draw_curve(ax, curve[result.parameter], curve)
     # A distant null would flatten the curve.
-    if min(abs(curve["lower"].min() - null), abs(curve["upper"].max() - null)) < np.ptp(
-        curve[["lower", "upper"]].to_numpy()
-    ):
+    if _is_near(curve, null):
         ax.axhline(null, color=GREY, lw=0.8)
-    if point is not None:
-        ax.axvline(point, color=IMPUTED, ls="--")
-    meaning = textwrap.fill(text(f"{result.parameter}, in {result.unit}", 200), 70)
-    verdict = (
-        "The grid holds no tipping point" if point is None else f"The conclusion tips at {result.parameter} {point:.3g}"
-    )
-    ax.set(xlabel=meaning, ylabel=f"estimate for {text(term)}", title=verdict)
+    if tipping_point is None:
+        verdict = "The grid holds no tipping point"
+    else:
+        verdict = f"The conclusion tips at {result.parameter} {tipping_point:.3g}"
+        ax.axvline(tipping_point, color=IMPUTED, ls="--")
+    meaning = text(f"{result.parameter}, in {result.unit}", 200)
+    ax.set(xlabel=textwrap.fill(meaning, 70), ylabel=f"estimate for {text(term)}", title=verdict)
     ax.legend(frameon=False, fontsize=8)
     return ax

@@ -2,31 +2,65 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lrbayes._core.arguments import described
 from lrbayes._core.errors import ModelError
+from lrbayes._core.types import Label
 
-OBSERVED, IMPUTED, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DCE6EE"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+Panels: TypeAlias = Any
+"""One Axes, or an array of them. Which it is depends on the number of panels."""
+
+Selection: TypeAlias = Label | Iterable[Label] | None
+"""One label or several. None leaves the choice to the plot."""
+
+OBSERVED = "#0072B2"
+IMPUTED = "#D55E00"
+GREY = "#555555"
+PALE = "#DCE6EE"
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"]
-MARKERS, LINES = "osD^vPX*<>", ["-", "--", "-.", ":"]
+MARKERS = "osD^vPX*<>"
+LINES = ["-", "--", "-.", ":"]
 MOST_PANELS = 12
 _DETACHED = ContextVar("detached", default=False)
 
 
-def text(label: Any, most: int = 28) -> str:
+def text(label: object, most: int = 28) -> str:
     """A user's label, shortened, and safe from being read as mathematics."""
-    label = " ".join(str(label).split())
-    return (label if len(label) <= most else label[: most - 1] + "…").replace("$", r"\$")
+    one_line = " ".join(str(label).split())
+    if len(one_line) > most:
+        one_line = one_line[: most - 1] + "…"
+    return one_line.replace("$", r"\$")
 
 
-def _tidy(ax: Any) -> Any:
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+def cycled(styles: Sequence[str], number: int) -> str:
+    """The colour, marker or line of a series. They start again when they run out."""
+    return styles[number % len(styles)]
+
+
+def thinning(count: int, most: int) -> slice:
+    """Evenly spaced positions among `count`, no more than `most` of them."""
+    return slice(None, None, math.ceil(count / most))
+
+
+def point_area(n_points: int) -> float:
+    """The size of a scatter plot's markers, which shrink as they grow many."""
+    return float(np.clip(4000 / n_points, 2, 22))
+
+
+def central_levels(prob: float) -> list[float]:
+    """The levels of the two quantiles that enclose the middle `prob` of a distribution."""
+    return [0.5 - prob / 2, 0.5 + prob / 2]
 
 
 @contextlib.contextmanager
@@ -39,23 +73,34 @@ def detached() -> Iterator[None]:
         _DETACHED.reset(token)
 
 
-def _figure(width: float, height: float) -> Any:
+def _figure(width: float, height: float) -> "Figure":
     import matplotlib.pyplot as plt
 
-    return (plt.Figure if _DETACHED.get() else plt.figure)(figsize=(width, height), layout="constrained")
+    if _DETACHED.get():
+        return plt.Figure(figsize=(width, height), layout="constrained")
+    return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def _as_axes(ax: object) -> list[Any]:
+def _tidy(ax: "Axes") -> "Axes":
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _as_axes(ax: object) -> list["Axes"]:
     """The axes that the user gave, as a flat list."""
     from matplotlib.axes import Axes
 
-    given = list(np.ravel(np.array(ax, object))) if isinstance(ax, np.ndarray | list | tuple) else [ax]
-    if not all(isinstance(one, Axes) for one in given):
+    given = [ax]
+    if isinstance(ax, np.ndarray | list | tuple):
+        given = list(np.array(ax, object).ravel())
+    axes = [one for one in given if isinstance(one, Axes)]
+    if len(axes) < len(given):
         raise ModelError(f"ax must be matplotlib axes, as from `figure, ax = plt.subplots()`; not {described(ax)}.")
-    return given
+    return axes
 
 
-def one_axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
+def one_axes(ax: "Axes | None", width: float = 6.4, height: float = 4.0) -> "Axes":
+    """The user's axes, or else those of a new figure of this size in inches."""
     if ax is None:
         return _tidy(_figure(width, height).add_subplot())
     given = _as_axes(ax)
@@ -64,41 +109,58 @@ def one_axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
     return given[0]
 
 
-def panels(ax: Any, count: int, across: int = 3, height: float = 2.5) -> list[Any]:
-    if ax is not None:
-        given = _as_axes(ax)
-        if len(given) < count:
-            raise ModelError(
-                f"This plot has {count} panels and was given {len(given)} axes; choose fewer, or give more."
-            )
-        return given[:count]
-    across = min(count, 2 if count == 4 else across)
+def _new_panels(count: int, most_across: int, height: float) -> list["Axes"]:
+    across = min(count, most_across)
+    if count == 4:
+        across = 2
     down = math.ceil(count / across)
-    figure = _figure(max(3.3 * across, 5.5), height * down + 0.6)
-    return [_tidy(figure.add_subplot(down, across, at + 1)) for at in range(count)]
+    figure = _figure(width=max(3.3 * across, 5.5), height=height * down + 0.6)
+    return [_tidy(figure.add_subplot(down, across, position + 1)) for position in range(count)]
 
 
-def returned(axes: list[Any]) -> Any:
-    return axes[0] if len(axes) == 1 else np.array(axes)
+def panels(ax: Panels | None, count: int, across: int = 3, height: float = 2.5) -> list["Axes"]:
+    """The first `count` of the user's axes, or else a new grid whose rows are `height` inches high."""
+    if ax is None:
+        return _new_panels(count, across, height)
+    given = _as_axes(ax)
+    if len(given) < count:
+        raise ModelError(f"This plot has {count} panels and was given {len(given)} axes; choose fewer, or give more.")
+    return given[:count]
 
 
-def label_ticks(axis: Any, labels: Sequence[Any], most: int = 50, **style: Any) -> None:
+def returned(axes: list["Axes"]) -> Panels:
+    """A lone panel as itself and several as an array, as `plt.subplots` gives them."""
+    if len(axes) == 1:
+        return axes[0]
+    return np.array(axes)
+
+
+def label_ticks(axis: "Axis", labels: Sequence[object], most: int = 50, **style: Any) -> None:
     """Name the positions 0, 1, ...; where they are too many, every few."""
-    step = math.ceil(len(labels) / most)
-    size = {"fontsize": 7} if len(labels) > 25 else {}
-    axis.set_ticks(range(0, len(labels), step), [text(label, 40) for label in list(labels)[::step]], **size, **style)
+    shown = thinning(len(labels), most)
+    positions = range(len(labels))[shown]
+    names = [text(label, 40) for label in labels[shown]]
+    if len(labels) > 25:
+        style["fontsize"] = 7
+    axis.set_ticks(positions, names, **style)
 
 
-def note_cut(axes: list[Any], shown: int, total: int, which: str) -> None:
-    if shown < total:
-        axes[0].figure.suptitle(f"{shown} of {total}: {which}", fontsize=10, color=GREY)
+def note_cut(axes: list["Axes"], total: int, which: str) -> None:
+    """Say above the panels which ones they are, if there could have been more."""
+    if len(axes) < total:
+        axes[0].figure.suptitle(f"{len(axes)} of {total}: {which}", fontsize=10, color=GREY)
 
 
-def forest(ax: Any, labels: Sequence[Any], centre: Any, lower: Any, upper: Any) -> Any:
+def forest(
+    ax: "Axes | None", labels: Sequence[object], centre: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> "Axes":
     """Points with intervals, one line each, from the top down."""
-    ax, lines = one_axes(ax, height=min(1.3 + 0.28 * len(labels), 14)), np.arange(len(labels))
+    n_lines = len(labels)
+    lines = np.arange(n_lines)
+    marker_size = 5 if n_lines < 40 else 3
+    ax = one_axes(ax, height=min(1.3 + 0.28 * n_lines, 14))
     ax.hlines(lines, lower, upper, color=OBSERVED)
-    ax.plot(centre, lines, "o", color=OBSERVED, markersize=5 if len(labels) < 40 else 3)
+    ax.plot(centre, lines, "o", color=OBSERVED, markersize=marker_size)
     label_ticks(ax.yaxis, labels, 100)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.set_ylim(n_lines - 0.5, -0.5)
     return ax
