@@ -209,7 +209,8 @@ class Imputations(Displayed, Sequence[UserTable]):
         clusterer : scikit-learn clusterer, optional
             By default k-means. A copy is fitted to each table, with its ``n_clusters`` or ``n_components`` set.
         consensus : {"nmf", "weighted_nmf"}
-            Factorise the tables' mean connectivity, or also learn a weight for each table.
+            Factorise the tables' mean connectivity, or give less say to a table that is far from the others.
+            The weights rest on agreement alone, so they cannot tell that a lone dissenter is right.
         columns : list of labels, optional
             By default all that are complete and are numbers or categories; categories become indicators.
         standardize : bool

@@ -10,7 +10,7 @@ from scipy.special import expit, ndtr
 from lrbayes._core.arguments import as_blocks, as_labels, require_columns
 from lrbayes._core.errors import DataError, ModelError, check_choice, check_number, listing
 from lrbayes._core.seeds import as_seed
-from lrbayes._core.types import Floats, Label, Mask, Rng, Seed
+from lrbayes._core.types import Floats, Label, LabelKey, Mask, Rng, Seed
 from lrbayes._data.containers import UserTable, as_table
 from lrbayes._data.detect import as_floats, holds_numbers
 from lrbayes._models.mechanisms import ClusterMasking, Normal, SelfMasking
@@ -259,7 +259,7 @@ def ampute(
     on: object = None,
     slope: float = 1.0,
     link: str = "logit",
-    blocks: Mapping[Label, object] | None = None,
+    blocks: Mapping[LabelKey, object] | None = None,
     clusters: object = None,
     rates: object = None,
 ) -> UserTable:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lrbayes import __version__
 from lrbayes._core.errors import listing
+from lrbayes._core.version import __version__
 from lrbayes._data.kinds import Censored
 from lrbayes._posterior.record import FitRecord
 
