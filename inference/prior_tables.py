@@ -62,7 +62,7 @@ def _mask_by_value(part: SelfMasks, parameters: Parameters, complete: Matrix, mi
 def _coarsen(part: Intervals, parameters: Parameters, values: Matrix) -> IntervalCells:
     """Replace observed cells of `values` by intervals: their levels or, without thresholds, "below zero"."""
     shape = (len(values), len(part.members))
-    cells = IntervalCells(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, -1))
+    cells = IntervalCells(np.full(shape, np.nan), np.full(shape, np.nan))
     for at, member in enumerate(part.members):
         column = values[:, member.column]
         rows = ~np.isnan(column) if member.thresholds else column < 0
@@ -70,8 +70,6 @@ def _coarsen(part: Intervals, parameters: Parameters, values: Matrix) -> Interva
         levels = np.searchsorted(part.thresholds(parameters[part], member.column), column[rows])
         cells.lower[rows, at] = edges[levels]
         cells.upper[rows, at] = edges[levels + 1]
-        if member.learned:
-            cells.levels[rows, at] = levels
         values[rows, member.column] = np.nan
     return cells
 

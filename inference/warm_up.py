@@ -13,6 +13,8 @@ def main() -> None:
     data = lb.ampute(lb.datasets.penguins().iloc[::8], random_seed=0)
     for model in (lb.DPMixture(3), lb.DPMixture(3, "tied"), lb.DPMixture(3, rank=1), lb.PPCA(1)):
         lb.fit(model, data, draws=5, tune=5, chains=1, random_seed=0)
+    with_covariates = lb.DPMixture(3, covariates=["species", "sex"], columns={"body_mass_g": lb.Empirical()})
+    lb.fit(with_covariates, data, draws=5, tune=5, chains=1, random_seed=0)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,17 @@ _HOMES = {
     "_clustering.consensus": ["Consensus"],
     "_core.errors": ["ConvergenceWarning", "DataError", "DataWarning", "ModelError"],
     "_data.detect": ["detect_columns"],
-    "_data.kinds": ["Binary", "Bounded", "Censored", "Continuous", "Count", "Nominal", "Ordinal", "Positive"],
+    "_data.kinds": [
+        "Binary",
+        "Bounded",
+        "Censored",
+        "Continuous",
+        "Count",
+        "Empirical",
+        "Nominal",
+        "Ordinal",
+        "Positive",
+    ],
     "_data.patterns": ["patterns"],
     "_io.reading": ["read_table"],
     "_models.factor_models": ["FactorAnalysis", "GPCCA", "MultivariateNormal", "PCCA", "PPCA"],
@@ -66,6 +76,7 @@ if TYPE_CHECKING:
     from lrbayes._data.kinds import Censored as Censored
     from lrbayes._data.kinds import Continuous as Continuous
     from lrbayes._data.kinds import Count as Count
+    from lrbayes._data.kinds import Empirical as Empirical
     from lrbayes._data.kinds import Nominal as Nominal
     from lrbayes._data.kinds import Ordinal as Ordinal
     from lrbayes._data.kinds import Positive as Positive

@@ -24,6 +24,13 @@ MASK_COEFFICIENT_SD = 3.0
 # The standard deviation of the normal prior on each threshold of an ordinal column.
 CUT_SD = 1.5
 
+# A cluster's regression deviates from the shared one by about this much, until the data say otherwise.
+DEVIATION_SCALE = 0.15
+
+# The Dirichlet shape of one categorical covariate's shares given another is LogNormal(mu, sigma).
+ASSOCIATION_MU = math.log(3.0)
+ASSOCIATION_SIGMA = 1.2
+
 # Added to each variance, relative to its column's, so that exactly related columns stay computable.
 VARIANCE_FLOOR = 1e-8
 
@@ -45,6 +52,8 @@ class Priors:
     concentration : float
         The Dirichlet parameter of a finite mixture's weights, or the prior mean of a Dirichlet
         process's concentration.
+    effect_scale : float
+        Standard deviation of a covariate's effect: that of one of its standard deviations, or of one of its levels.
 
     Examples
     --------
@@ -56,6 +65,7 @@ class Priors:
     noise_scale: float = 1.0
     cluster_scale: float = 3.0
     concentration: float = 1.0
+    effect_scale: float = 3.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -21,6 +21,7 @@ from lrbayes._core.types import Seed
 from lrbayes._data.containers import is_dask
 from lrbayes._fitting.running import warn_of
 from lrbayes._posterior.cell_summaries import best_table, interval_table
+from lrbayes._posterior.coefficients import coefficient_table
 from lrbayes._posterior.diagnostics import too_few_draws
 from lrbayes._posterior.likelihood import log_likelihood
 from lrbayes._posterior.moments import labelled_moments
@@ -91,7 +92,9 @@ class Fit(LatentViews, Displayed):
         It has the log likelihood too, where that is exact and small.
         """
         is_small = self._record.has_rows and self._posterior.size * self._record.n_rows <= _MOST_LOG_LIKELIHOODS_UNASKED
-        return self.to_idata(log_likelihood=is_small and not self._posterior.joint.latent_maps)
+        joint = self._posterior.joint
+        is_simulated = bool(joint.latent_maps) or (joint.covariate_model is not None and joint.iterative)
+        return self.to_idata(log_likelihood=is_small and not is_simulated)
 
     def to_idata(self, log_likelihood: bool = True) -> arviz.Container:
         """The draws as ArviZ's `InferenceData` or `DataTree`.
@@ -142,8 +145,37 @@ class Fit(LatentViews, Displayed):
         check_number("prob", prob, above=0, below=1)
         return summary_table(self._posterior, self._record.identified, prob, self._record.has_chains)
 
+    def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
+        """The posterior of the covariates' effects on each of the other columns.
+
+        An effect is per unit of a numeric covariate, or of a level against the first. It is in the column's own units;
+        on the scale of its link if it has one (see `columns`); and for a category or an empirical margin, in residual
+        standard deviations of its latent value. In a mixture it is the average of the effects within the clusters.
+
+        Parameters
+        ----------
+        prob : float
+            The probability within each equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame of shape (columns * terms, 4)
+            By column and term: ``estimate``, ``std_error``, ``lower`` and ``upper``. EM gives only the first.
+
+        Examples
+        --------
+        >>> model = lb.MultivariateNormal(covariates=["Temp"])
+        >>> effects = lb.fit(model, lb.datasets.airquality(), random_seed=1).coefficients()
+        >>> round(float(effects.loc[("Wind", "Temp"), "estimate"]), 2)
+        -0.17
+        """
+        check_number("prob", prob, above=0, below=1)
+        return coefficient_table(self._posterior, prob)
+
     def moments(self, columns: object = None) -> "xr.Dataset":
         """The mean and covariance of the complete data that each draw implies, in the data's units.
+
+        With covariates or an empirical margin, they are those of the completed table under a Bayesian bootstrap.
 
         Parameters
         ----------
@@ -160,7 +192,7 @@ class Fit(LatentViews, Displayed):
         >>> fit.moments(["Ozone", "Temp"])["covariance"].shape[2:]
         (2, 2)
         """
-        return labelled_moments(self._posterior, columns, self._record.data.frame.columns)
+        return labelled_moments(self._posterior, self._record.data, columns)
 
     def impute(self, data: UserTable = None, *, not_applicable: object = None) -> UserTable:
         """One table, filled with posterior means, or modes for categories.

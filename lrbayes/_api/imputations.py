@@ -1,6 +1,7 @@
 """`Imputations`, which joins completed tables to the fit behind them and to their analyses."""
 
 import copy
+import os
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -9,12 +10,16 @@ import pandas as pd
 
 from lrbayes import _pooling, _tables
 from lrbayes._clustering.consensus import Consensus, Features, find_consensus
+from lrbayes._core.arguments import check_flag, check_path
 from lrbayes._core.display import Displayed
-from lrbayes._core.errors import ModelError, listing
+from lrbayes._core.errors import DataError, ModelError, listing
+from lrbayes._core.files import check_destination
 from lrbayes._core.seeds import as_seed
 from lrbayes._core.types import Label, Seed
 from lrbayes._pooling import Pooled, StackedPosterior
-from lrbayes._tables import Tables
+from lrbayes._posterior.diagnostics import Diagnostics
+from lrbayes._posterior.provenance import Provenance, Source
+from lrbayes._tables import CompletedTables, Tables
 
 if TYPE_CHECKING:
     from lrbayes._api.fit import Fit
@@ -33,6 +38,7 @@ class Imputations(Displayed, Sequence[UserTable]):
         The fit that they were drawn from.
     choices : DataFrame or None
         From `impute`: each model that was tried, its held-out ``crps``, ``weight``, ``tables`` and ``fit``.
+        A slice keeps those of the whole.
 
     Examples
     --------
@@ -51,6 +57,31 @@ class Imputations(Displayed, Sequence[UserTable]):
         result = copy.copy(self)
         result._tables = tables
         return result
+
+    @property
+    def _provenance(self) -> Provenance:
+        """The fits that gave tables, from `choices` and `fit`."""
+        if self.choices is not None:
+            used = self.choices[self.choices["tables"] > 0].sort_values("tables", ascending=False, kind="stable")
+            sources = [Source(str(name), line["fit"]._record, int(line["tables"])) for name, line in used.iterrows()]
+            return Provenance(tuple(sources), self.choices.drop(columns="fit"))
+        if self.fit is None:
+            return Provenance()
+        return Provenance((Source(repr(self.fit.model), self.fit._record, len(self)),))
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """One verdict on every model that gave tables: converged only if all did, with the worst R-hat and ESS.
+
+        It is None, as `fit` is, for the tables of another tool or of `lb.classical`: tables alone cannot show
+        whether the chains behind them had mixed.
+
+        Examples
+        --------
+        >>> fit.imputations(5).diagnostics.converged == fit.diagnostics.converged
+        True
+        """
+        return self._provenance.diagnostics
 
     @classmethod
     def from_tables(cls, tables: Sequence[UserTable], data: UserTable = None) -> "Imputations":
@@ -258,16 +289,81 @@ class Imputations(Displayed, Sequence[UserTable]):
         """
         return _pooling.stack_posteriors(analysis, self._tables, self._executor(executor))
 
+    def _tables_to_write(self, path: str | os.PathLike[str], purpose: str) -> CompletedTables:
+        """The tables, once it is clear that they can go to `path`."""
+        check_path("path", path)
+        tables = self._tables.in_memory(purpose)
+        if not len(tables):
+            raise DataError(f"There is no table to {purpose}; these imputations are an empty slice.")
+        check_destination(path)
+        return tables
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tables and the fits behind them to one netCDF file that `lb.load` reads, whole or not at all.
+
+        The file holds the data once, and each table's filled cells. Of a column from `assign` it holds the values,
+        not the rule.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Examples
+        --------
+        >>> imputations = fit.imputations(5)
+        >>> imputations.save("imputations.nc")
+        >>> lb.load("imputations.nc")[4].equals(imputations[4])
+        True
+        """
+        from lrbayes._storage import netcdf
+        from lrbayes._storage.contents import Contents
+        from lrbayes._storage.imputed import NO_FIT, Imputed
+
+        tables = self._tables_to_write(path, "save")
+        tried = [] if self.choices is None else list(self.choices["fit"])
+        fits = [fit for fit in dict.fromkeys([self.fit, *tried]) if fit is not None]
+        positions: dict[Fit | None, int] = {fit: position for position, fit in enumerate(fits)}
+        positions[None] = NO_FIT
+        choices = None
+        if self.choices is not None:
+            choices = self.choices.assign(fit=[positions[fit] for fit in tried])
+        imputed = Imputed(tables.frozen(), positions[self.fit], choices)
+        netcdf.save(Contents("imputations", [fit._record for fit in fits], imputed), path)
+
+    def report(self, path: str | os.PathLike[str], *, checks: bool = True) -> None:
+        """Write one self-contained HTML page on the tables and every model that gave any, with a methods paragraph.
+
+        Parameters
+        ----------
+        path : str or Path
+        checks : bool
+            Whether to run the checks, which refit each of those models a few times.
+
+        Examples
+        --------
+        >>> fit.imputations(5).report("imputations.html", checks=False)
+        """
+        from lrbayes._report import write_imputations_report
+
+        check_flag("checks", checks)
+        write_imputations_report(self._tables_to_write(path, "report"), self._provenance, path, checks)
+
+    def _verdict(self) -> list[str]:
+        """The diagnostics, as lines of a description."""
+        diagnostics = self.diagnostics
+        if diagnostics is None:
+            return []
+        return [diagnostics._status(), *diagnostics.messages]
+
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         tables = self._tables.in_memory("A description")
         count = sum(map(len, tables.rows.values()))
         lines = [f"{count:,} filled cells, in {listing(tables.rows)}." if count else "0 filled cells."]
-        if tables.derived:
-            lines.append(f"Derived: {listing(dict(tables.derived))}.")
+        if tables.derived_names:
+            lines.append(f"Derived: {listing(tables.derived_names)}.")
         if self.fit and self.choices is None:
             lines.append(f"From {self.fit.model!r}.")
-        if self.fit:
-            lines.extend(self.fit.diagnostics.messages)
+        lines += self._verdict()
         n, p = tables.table.frame.shape
         return f"{len(self)} imputations of a table of {n:,} rows x {p:,} columns", lines, None
 
@@ -278,9 +374,16 @@ class LazyImputations(Imputations):
     fit: "Fit"
     _tables: "LazyTables"
 
+    def _tables_to_write(self, path: str | os.PathLike[str], purpose: str) -> CompletedTables:
+        """Refused: the cells are never stored."""
+        raise ModelError(
+            f"{purpose} is not supported for imputations of a Dask DataFrame, whose cells are never stored. "
+            "Write each table with its to_parquet, keep the fit with .fit.save, or fit a pandas sample of the rows."
+        )
+
     def _executor(self, executor: object) -> None:
         """None: the analysis's own computations run on the cluster."""
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         title = f"{len(self)} lazy imputations of a Dask DataFrame in {len(self._tables.pieces.parts)} partitions"
-        return title, [f"From {self.fit.model!r}.", *self.fit.diagnostics.messages], None
+        return title, [f"From {self.fit.model!r}.", *self._verdict()], None

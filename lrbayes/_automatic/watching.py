@@ -37,7 +37,7 @@ class CompletedMoments:
         return 1.0 * (codes[:, None] == np.arange(self.levels[label])) if self.levels[label] else codes[:, None]
 
     def __call__(self, completed: CompletedRows, parameters: Parameters) -> Vector:
-        for label, codes in self.wanted.decode(completed.latent, parameters).items():
+        for label, codes in self.wanted.decode(completed, parameters).items():
             if label in self.spans:
                 self.table[self.wanted.rows[label], self.spans[label]] = self._numbers(label, codes)
         mean = self.table.mean(0)

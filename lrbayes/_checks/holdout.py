@@ -107,7 +107,7 @@ def _hidden_cells(models: Sequence[PreparedModel], folds: int, seed: int) -> lis
     frame = models[0].data.frame
     labels = list(frame.columns)
     for prepared in models:
-        labels = [label for label in labels if prepared.encoding.spans.get(label)]
+        labels = [label for label in labels if label in prepared.encoding.drawn]
     rng = np.random.default_rng([seed, 8])
     hidden = [fold for fold in folds_of(frame, labels, folds, rng) if fold]
     if not hidden:

@@ -8,13 +8,13 @@ import pandas as pd
 
 from lrbayes._core.errors import check_integer
 from lrbayes._core.parallel import one_blas_thread
-from lrbayes._core.types import Label, Matrix
+from lrbayes._core.types import Label
 from lrbayes._data.codecs import Levels, Numbers
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts.part import Parameters
 from lrbayes._parts.roles import Refreshing
-from lrbayes._parts.rows import Rows
+from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._posterior.cells import numbers_of
 from lrbayes._posterior.moments import has_moments
 from lrbayes._posterior.record import FitRecord
@@ -25,13 +25,15 @@ _MOST_COLUMNS_FOR_CORRELATIONS = 15
 _Statistics: TypeAlias = dict[tuple[Label, str], float]  # by column and name
 
 
-def _statistics(bound: BoundModel, latent: Matrix, parameters: Parameters) -> _Statistics:
-    """The levels' shares, the moments, the extremes and the correlations of one complete latent table (n, p)."""
+def _statistics(bound: BoundModel, completed: CompletedRows, parameters: Parameters) -> _Statistics:
+    """The levels' shares, the moments, the extremes and the correlations of one complete table."""
     found: _Statistics = {}
     standardised = {}
     for label, span in bound.encoding.spans.items():
+        if label in bound.encoding.covariate_positions:
+            continue
         codec = bound.encoding.by_label[label]
-        codes = bound.decode(label, latent[:, span.start : span.stop], parameters)
+        codes = bound.codes(label, completed, parameters, slice(None))
         if isinstance(codec, Levels):
             for code, level in enumerate(codec.levels):
                 found[label, f"share of {level}"] = (codes == code).mean()
@@ -62,15 +64,16 @@ def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
     rows = posterior.bound.encode(sample).rows
     completing = RowSampler(posterior.joint, rows)
     empty_rows = Rows(np.full_like(rows.values, np.nan))
-    simulating = RowSampler(posterior.joint.without(Refreshing).with_weights_alone(), empty_rows)
+    unmasked = posterior.joint.without(Refreshing).with_weights_alone()
     of_completed = []
     of_simulated = []
     for index in posterior.cycled(draws):
         parameters = posterior.at(index)
         completed = next(completing.chain(parameters, rng))
-        of_completed.append(_statistics(posterior.bound, completed.latent, parameters))
+        of_completed.append(_statistics(posterior.bound, completed, parameters))
+        simulating = RowSampler(unmasked, empty_rows.with_covariates(completed.covariates))
         simulated = next(simulating.chain(parameters, rng))
-        of_simulated.append(_statistics(posterior.bound, simulated.latent, parameters))
+        of_simulated.append(_statistics(posterior.bound, simulated, parameters))
     return _comparison(pd.DataFrame(of_completed), pd.DataFrame(of_simulated))
 
 

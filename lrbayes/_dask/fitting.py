@@ -31,7 +31,9 @@ _BYTES_PER_CELL = 8.0
 
 def _refuse_unsupported(model: Model, method: str, not_applicable: object) -> None:
     """Name every argument that needs the rows in memory."""
-    refused = [f"{name}=" for name in ("missingness", "columns") if getattr(model, name, None) is not None]
+    refused = [
+        f"{name}=" for name in ("missingness", "columns", "covariates") if getattr(model, name, None) is not None
+    ]
     if not_applicable is not None:
         refused.append("not_applicable=")
     if method in ("nuts", "bootstrap"):

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from lrbayes._core.errors import DataError, listing
-from lrbayes._core.types import Floats, Indices, Label, Mask, Vector
+from lrbayes._core.types import Floats, Label, Mask, Vector
 from lrbayes._data.detect import as_floats, holds_numbers
 from lrbayes._data.kinds import Binary, Censored, Kind, Nominal, Ordinal
 from lrbayes._data.links import check_support, fit_scale
@@ -28,8 +28,7 @@ class IntervalCells(NamedTuple):
     """Cells that are known only to lie in an interval: (n,) of one latent column, or (n, columns) of several."""
 
     lower: Floats  # NaN marks other cells; a lower end above the upper one means "outside"
-    upper: Floats
-    levels: Indices  # the cell's level where learned thresholds replace the ends, and otherwise -1
+    upper: Floats  # where thresholds are learned, both ends are as at their start, and move with them
 
 
 class LatentColumn(NamedTuple):
@@ -109,7 +108,7 @@ class Numbers:
             hidden = np.isnan(codes) & applies
             lower[hidden] = -np.inf if self.kind.upper is None else self.scale.latent(np.array(self.kind.upper))
             upper[hidden] = np.inf if self.kind.lower is None else self.scale.latent(np.array(self.kind.lower))
-        return [LatentColumn(exact, IntervalCells(lower, upper, np.full(len(codes), -1)))]
+        return [LatentColumn(exact, IntervalCells(lower, upper))]
 
     def decode(self, latent: Floats, thresholds: Floats, xp: ModuleType = np) -> Floats:
         """Codes (...) from latent values (..., 1). `xp` is NumPy, or PyTensor's tensor module."""
@@ -208,10 +207,7 @@ def _between_thresholds(codes: Vector, thresholds: tuple[float, ...]) -> LatentC
     levels = np.nan_to_num(codes, nan=-1).astype(np.int64)
     lower = np.array([-np.inf, *thresholds, np.nan])[levels]
     upper = np.array([*thresholds, np.inf, np.nan])[levels]
-    if len(thresholds) == 1:
-        # A single threshold stays fixed, since the column's mean can move in its place.
-        levels = np.full(len(codes), -1)
-    return LatentColumn(np.full(len(codes), np.nan), IntervalCells(lower, upper, levels))
+    return LatentColumn(np.full(len(codes), np.nan), IntervalCells(lower, upper))
 
 
 @dataclass(frozen=True)

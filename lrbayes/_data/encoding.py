@@ -11,10 +11,12 @@ from lrbayes._core.arguments import require_columns
 from lrbayes._core.errors import DataError, listing, warn
 from lrbayes._core.types import Label, Mask, Matrix, Vector
 from lrbayes._data.codecs import Codec, Constant, IntervalCells, Levels, Numbers, fit_codec
+from lrbayes._data.covariates import Category, Regressor, fit_covariate
 from lrbayes._data.detect import detect
 from lrbayes._data.incomplete import IncompleteTable
-from lrbayes._data.kinds import Kind
+from lrbayes._data.kinds import Empirical, Kind
 from lrbayes._data.missing_codes import warn_of_missing_codes
+from lrbayes._data.ranks import fit_ranks
 
 _EXCLUDED = "excluded"
 
@@ -30,6 +32,7 @@ class CodedTable:
     intervals: IntervalCells | None  # (n, columns) of the latent columns that can have such cells
     not_applicable: Mapping[Label, Mask]
     subgroups: Mapping[Label, Mask]  # see `IncompleteTable`
+    covariates: Matrix | None = None  # (n, c) the categories' codes, and then the standardised numbers
 
     def observed(self, label: Label) -> Mask:
         """Which of a column's cells have a value."""
@@ -85,6 +88,28 @@ class Encoding:
                 labels.append(codec.label)
         return labels
 
+    @cached_property
+    def categories(self) -> list[Category]:
+        """The categorical covariates, those with most levels first: each is modelled given those before it."""
+        found = [codec for codec in self.codecs if isinstance(codec, Category)]
+        return sorted(found, key=lambda codec: -len(codec.levels))
+
+    @cached_property
+    def regressors(self) -> list[Regressor]:
+        """The numeric covariates."""
+        return [codec for codec in self.codecs if isinstance(codec, Regressor)]
+
+    @cached_property
+    def covariate_positions(self) -> dict[Label, int]:
+        """Where each covariate is among the columns of `CodedTable.covariates`."""
+        codecs: list[Codec] = [*self.categories, *self.regressors]
+        return {codec.label: at for at, codec in enumerate(codecs)}
+
+    @cached_property
+    def drawn(self) -> list[Label]:
+        """The columns whose holes are drawn: all but the constants and the numeric covariates."""
+        return [codec.label for codec in self.codecs if codec.cuts or isinstance(codec, Category)]
+
     @property
     def unusable(self) -> dict[Label, str]:
         """Why each column was passed through that the user did not exclude."""
@@ -110,20 +135,28 @@ class Encoding:
                 if column.intervals is not None:
                     intervals.append(column.intervals)
         cells = _side_by_side(intervals)
-        return CodedTable(data.frame, self.by_label, codes, latent, cells, data.not_applicable, data.subgroups)
+        marks = (data.not_applicable, data.subgroups)
+        return CodedTable(data.frame, self.by_label, codes, latent, cells, *marks, self._covariates(codes))
+
+    def _covariates(self, codes: Mapping[Label, Vector]) -> Matrix | None:
+        """The covariates side by side (n, c), if there are any."""
+        columns = [codes[codec.label] for codec in self.categories]
+        columns += [codec.scale.latent(codes[codec.label]) for codec in self.regressors]
+        return np.column_stack(columns) if columns else None
 
 
 def _side_by_side(columns: list[IntervalCells]) -> IntervalCells | None:
     """The interval cells of several latent columns as arrays (n, columns), if there are any."""
     if not columns:
         return None
-    lower, upper, levels = zip(*columns, strict=True)
-    return IntervalCells(np.column_stack(lower), np.column_stack(upper), np.column_stack(levels))
+    lower, upper = zip(*columns, strict=True)
+    return IntervalCells(np.column_stack(lower), np.column_stack(upper))
 
 
 def _on_one_scale(codecs: list[Codec]) -> Encoding:
     """Give all untransformed columns one unit, the root mean square of their standard deviations."""
-    spreads = {codec.label: codec.scale.spread for codec in codecs if isinstance(codec, Numbers) and codec.linear}
+    gaussian = [codec for codec in codecs if isinstance(codec, Numbers) and codec.linear and codec.cuts]
+    spreads = {codec.label: codec.scale.spread for codec in gaussian}
     unit = float(np.sqrt(np.mean(np.square(list(spreads.values()) or [1.0]))))
     small = [label for label, spread in spreads.items() if spread < unit / 30]
     if small:
@@ -163,12 +196,24 @@ def _warn_of_unusable_columns(unusable: Mapping[Label, str]) -> None:
         )
 
 
-def _kind_of(column: pd.Series, kinds: Mapping[Label, Kind | str] | str | None) -> Kind | str:
-    """The kind that was asked for or is detected, or else why the column cannot be modelled."""
-    asked = kinds.get(column.name) if isinstance(kinds, Mapping) else kinds
-    if isinstance(asked, Kind):
-        return asked
-    return detect(column, by_values=asked == "auto")
+def _codec_of(column: pd.Series, asked: Kind | str | None, first_level: object, is_covariate: bool) -> Codec | str:
+    """The codec of the kind that was asked for or is detected, or else why the column cannot be modelled."""
+    if is_covariate:
+        return fit_covariate(column, asked)
+    kind = asked if isinstance(asked, Kind) else detect(column, by_values=asked == "auto")
+    if isinstance(kind, str):
+        return kind
+    if isinstance(kind, Empirical):
+        return fit_ranks(column, kind)
+    return fit_codec(column, kind, first_level)
+
+
+def _check_covariates(frame: pd.DataFrame, covariates: Collection[Label], exclude: Collection[Label]) -> None:
+    """Require that the covariates are in the table, and not excluded."""
+    require_columns(covariates, frame.columns, "covariates")
+    both = [label for label in covariates if label in exclude]
+    if both:
+        raise DataError(f"{listing(both)} is both a covariate and excluded; name it in only one of the two.")
 
 
 def fit_encoding(
@@ -177,11 +222,13 @@ def fit_encoding(
     exclude: Collection[Label],
     standardize: bool,
     first_levels: Mapping[Label, object],
+    covariates: Collection[Label] = (),
 ) -> Encoding:
     """Fit a codec to each column that can be modelled. `kinds` is a model's ``columns=``."""
     require_columns(exclude, frame.columns, "exclude")
     if isinstance(kinds, Mapping):
         require_columns(kinds, frame.columns, "columns")
+    _check_covariates(frame, covariates, exclude)
     warn_of_missing_codes(frame, exclude)
     _warn_of_stacked_tables(frame, exclude)
 
@@ -189,18 +236,21 @@ def fit_encoding(
     passed = []
     excluded = set(exclude)
     for label, column in frame.items():
-        kind = _EXCLUDED if label in excluded else _kind_of(column, kinds)
-        if isinstance(kind, str):
-            passed.append((label, kind))
+        asked = kinds.get(label) if isinstance(kinds, Mapping) else kinds
+        is_covariate = label in covariates
+        codec = _EXCLUDED if label in excluded else _codec_of(column, asked, first_levels.get(label), is_covariate)
+        if isinstance(codec, str):
+            passed.append((label, codec))
             continue
-        codec = fit_codec(column, kind, first_levels.get(label))
         if isinstance(codec, Constant) and column.hasnans:
             warn(f"Column {label!r} is constant where it is observed, so its holes are filled with {codec.value!r}.")
         codecs.append(codec)
     encoding = Encoding(tuple(codecs), tuple(passed))
     _warn_of_unusable_columns(encoding.unusable)
     if not encoding.owners:
-        raise DataError("No column is left to model: each is constant, excluded, an identifier, text or a date.")
+        raise DataError(
+            "No column is left to model: each is constant, excluded, a covariate, an identifier, text or a date."
+        )
     return encoding if standardize else replace(_on_one_scale(codecs), passed=encoding.passed)
 
 

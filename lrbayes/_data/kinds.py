@@ -104,6 +104,19 @@ class Count(Kind):
 
 
 @dataclass(frozen=True)
+class Empirical(Kind):
+    """Numbers with a margin of any shape, which is learned from their ranks. It suits heaped and spiked columns.
+
+    Only observed values are imputed, so nothing beyond their range is. Their shares are learned with the model,
+    and are right also where cells are missing at random but not completely at random.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"cigarettes": lb.Empirical()})
+    """
+
+
+@dataclass(frozen=True)
 class Binary(Kind):
     """Two values of any type, told apart by the side of a threshold on which a latent value falls.
 

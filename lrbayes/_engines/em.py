@@ -12,7 +12,7 @@ from lrbayes._engines.shards import RowSource
 from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Penalty
-from lrbayes._parts.rows import Rows
+from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import CrossProducts, Statistics
 
 
@@ -37,7 +37,7 @@ class Optimum(NamedTuple):
 
 def e_step(model: JointModel, parameters: Parameters, rows: Rows, rng: None = None) -> Statistics:
     """The expected statistics of some rows, and their log likelihood."""
-    gaussians = model.components(parameters)
+    gaussians = model.given(parameters, rows).gaussians
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     if model.n_clusters == 1:
         shares = weights[None]
@@ -51,6 +51,13 @@ def e_step(model: JointModel, parameters: Parameters, rows: Rows, rng: None = No
     by_field = zip(*(expectation.products for expectation in expectations), strict=True)
     products = CrossProducts(*map(np.array, by_field))
     by_part = {part.name: part.expected_statistics(rows, shares) for part in model.cluster_terms}
+    if model.mean_shift is not None:
+        residuals = [expectation.filled for expectation in expectations]
+        by_part[model.mean_shift.name] = model.mean_shift.expected_statistics(rows, shares, residuals)
+    if model.covariate_model is not None:
+        # Categories that depend on the cluster are fitted by stochastic EM, which replaces this.
+        unlabelled = CompletedRows(rows.values, np.zeros(len(rows), np.int64), log_density, covariates=rows.covariates)
+        by_part[model.covariate_model.name] = model.covariate_model.statistics(parameters, rows, unlabelled)
     return Statistics(products, by_part, float(weights @ log_density))
 
 
@@ -58,6 +65,10 @@ def maximize_parts(model: JointModel, parameters: Parameters, statistics: Statis
     """Maximise over each part in turn, given the others."""
     for part in model.parts:
         parameters = parameters.updated(part, part.maximize(parameters, statistics, penalty))
+    shift = model.mean_shift
+    if shift is not None:
+        effects = shift.maximize_effects(parameters[shift], statistics, model.components(parameters), penalty)
+        parameters = parameters.updated(shift, effects)
     return parameters
 
 

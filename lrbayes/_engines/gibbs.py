@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
-from lrbayes._core.records import map_arrays
 from lrbayes._core.types import Indices, Matrix, Rng, Vector
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._engines.shards import RowSource
@@ -42,7 +41,7 @@ def sweep(model: JointModel, state: GibbsState, source: RowSource, rng: Rng) -> 
         statistics = source.total(partial(impute_and_summarise, model, parameters), rng)
     else:
         parameters, completed = impute_rows(source.whole, state, rng)
-        move_clusters = model.n_clusters > 1 and state.iteration % _SWEEPS_PER_SPLIT_OR_MERGE == 0
+        move_clusters = model.moves_clusters and state.iteration % _SWEEPS_PER_SPLIT_OR_MERGE == 0
         statistics = summarise(model, parameters, source.whole.rows, completed, rng, move_clusters)
     parameters = draw_parameters(model, parameters, statistics, rng)
     info = SweepInfo(statistics.log_likelihood, statistics.cluster_sizes)
@@ -51,10 +50,12 @@ def sweep(model: JointModel, state: GibbsState, source: RowSource, rng: Rng) -> 
 
 def impute_rows(sampler: RowSampler, state: GibbsState, rng: Rng) -> tuple[Parameters, CompletedRows]:
     """The I step. Parameters that must move together with cells, as thresholds must, are drawn here too."""
-    given = sampler.model.given(state.parameters, sampler.rows)
+    rows = sampler.rows if state.completed is None else sampler.rows.with_covariates(state.completed.covariates)
+    given = sampler.model.given(state.parameters, rows)
     previous = sampler.start(given, rng) if state.completed is None else state.completed
     completed = sampler.redraw(given, previous, rng)
     for part in sampler.model.refreshing:
+        given = sampler.model.following(given, completed.covariates)
         own, completed = part.draw_with_rows(given, completed, rng)
         given = Given(given.parameters.updated(part, own), given.gaussians, given.rows)
     return given.parameters, completed
@@ -75,7 +76,7 @@ def sufficient_statistics(
     parts: Iterable[Part[Any]],
 ) -> Statistics:
     """The cross products of completed rows and their scores (n, q), and the statistics of some parts."""
-    products = CrossProducts.of(completed.latent, scores, completed.labels, model.n_clusters, model.covariance.dense)
+    products = CrossProducts.of(completed.residuals, scores, completed.labels, model.n_clusters, model.covariance.dense)
     by_part = {part.name: part.statistics(parameters, rows, completed) for part in parts}
     return Statistics(products, by_part)
 
@@ -92,29 +93,33 @@ def summarise(
     model: JointModel, parameters: Parameters, rows: Rows, completed: CompletedRows, rng: Rng, move_clusters: bool
 ) -> Statistics:
     """Draw the scores, try to split or merge clusters if asked, and sum up the completed rows."""
-    scores = model.covariance.draw_scores(parameters[model.covariance], completed, rng)
+    unshifted = CompletedRows(completed.residuals, completed.labels, completed.log_density, completed.scores)
+    scores = model.covariance.draw_scores(parameters[model.covariance], unshifted, rng)
 
     def log_target(labels: Indices) -> float:
-        relabelled = CompletedRows(completed.latent, labels, completed.log_density)
+        relabelled = CompletedRows(unshifted.latent, labels, completed.log_density)
         statistics = sufficient_statistics(model, parameters, rows, relabelled, scores, model.cluster_terms)
         return log_evidence(model, parameters, statistics)
 
     if move_clusters:
-        points = model.covariance.cluster_space(completed.latent, scores)
+        points = model.covariance.cluster_space(unshifted.latent, scores)
         labels = split_or_merge(points, completed.labels, model.n_clusters, log_target, rng)
         completed = completed._replace(labels=labels)
     products, by_part, _ = sufficient_statistics(model, parameters, rows, completed, scores, model.parts)
     return Statistics(products, by_part, float(completed.log_density.sum()))
 
 
-def _reordered(model: JointModel, statistics: Statistics, order: Indices) -> Statistics:
-    """The statistics with the clusters in another order."""
+def _reordered(
+    model: JointModel, parameters: Parameters, statistics: Statistics, order: Indices
+) -> tuple[Parameters, Statistics]:
+    """What the P step reads, with the clusters in another order."""
     by_part = dict(statistics.by_part)
-    for part in model.cluster_terms:
-        by_part[part.name] = map_arrays(lambda sums: sums[order], by_part[part.name])
+    for part in model.parts:
+        own, by_part[part.name] = part.reordered(parameters[part], by_part[part.name], order)
+        parameters = parameters.updated(part, own)
     xx, xy, yy = statistics.products
     products = CrossProducts(xx.take(order, 0), xy.take(order, 0), yy.take(order, 0))
-    return Statistics(products, by_part, statistics.log_likelihood)
+    return parameters, Statistics(products, by_part, statistics.log_likelihood)
 
 
 def draw_parameters(model: JointModel, parameters: Parameters, statistics: Statistics, rng: Rng) -> Parameters:
@@ -122,7 +127,11 @@ def draw_parameters(model: JointModel, parameters: Parameters, statistics: Stati
     weights = model.cluster_weights
     order = None if weights is None else weights.draw_order(parameters[weights], statistics.cluster_sizes, rng)
     if order is not None:
-        statistics = _reordered(model, statistics, order)
+        parameters, statistics = _reordered(model, parameters, statistics, order)
     for part in model.parts:
         parameters = parameters.updated(part, part.draw(parameters, statistics, rng))
+    shift = model.mean_shift
+    if shift is not None:
+        effects = shift.draw_effects(parameters[shift], statistics, model.components(parameters), rng)
+        parameters = parameters.updated(shift, effects)
     return parameters

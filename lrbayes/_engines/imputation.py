@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from lrbayes._core.types import Matrix, Rng, Vector
+from lrbayes._engines import covariates
 from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes._kernels.small import choose
 from lrbayes._parts.gaussians import Gaussians
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
-from lrbayes._parts.roles import Given, LatentMap
+from lrbayes._parts.roles import CovariateModel, Given, LatentMap
 from lrbayes._parts.rows import CompletedRows, Holes, Rows
 
 _PARTICLES_TO_START = 8
+_COVARIATE_BURN_IN = 12
 
 
 def draw_jointly(gaussians: Gaussians, log_weights: Matrix, values: Matrix, holes: Holes, rng: Rng) -> CompletedRows:
@@ -32,7 +34,26 @@ def responsibilities(gaussians: Gaussians, log_weights: Matrix, values: Matrix) 
 
 
 def log_joint(model: JointModel, parameters: Parameters, rows: Rows, rng: Rng, particles: int = 32) -> Matrix:
-    """The log probability of each cluster and the row's observed cells, (n, k). Row factors are left out."""
+    """The log probability of each cluster and the row's observed cells given its observed covariates, (n, k).
+
+    Row factors are left out.
+    """
+    if model.covariate_model is None:
+        return _log_joint_of_cells(model, parameters, rows, rng, particles)
+    count = max(particles, _PARTICLES_TO_START) if rows.lacks_covariates else 1
+    conditional = model.without(CovariateModel)
+    log_prior = np.log(model.weights(parameters))
+    with_cells = np.full((len(rows), model.n_clusters), -np.inf)
+    alone = np.full(len(rows), -np.inf)
+    for _ in range(count):
+        particle = covariates.propose(model, parameters, rows, rng)
+        of_cells = _log_joint_of_cells(conditional, parameters, particle.rows, rng, max(1, particles // count))
+        with_cells = np.logaddexp(with_cells, particle.log_weight + of_cells)
+        alone = np.logaddexp(alone, log_sum_exp(particle.log_weight + log_prior)[0])
+    return with_cells - alone[:, None]
+
+
+def _log_joint_of_cells(model: JointModel, parameters: Parameters, rows: Rows, rng: Rng, particles: int) -> Matrix:
     given = model.given(parameters, rows)
     total = given.gaussians.log_density(rows.values, rows.holes) + model.log_cluster_weights(parameters, rows)
     for part in model.latent_maps:
@@ -48,11 +69,11 @@ def _holding(part: LatentMap[object], rows: Rows, values: Matrix, cells: Matrix)
 
 
 def stand_in_rows(model: JointModel, rows: Rows, rng: Rng | None) -> Rows:
-    """Rows with guesses for the held cells, on which plain EM can find a start or a rank."""
+    """Rows with guesses for the held cells and the missing covariates, on which plain EM can find a start or a rank."""
     values = rows.values
     for part in model.latent_maps:
         values = _holding(part, rows, values, part.guess(rows, rng))
-    return rows.with_values(values)
+    return covariates.stand_ins(model, rows.with_values(values))
 
 
 @dataclass(frozen=True)
@@ -76,9 +97,27 @@ class RowSampler:
             return self.rows.holes
         return Holes.of(self._with_held_cells(np.zeros_like(self.rows.values)))
 
+    @property
+    def iterative(self) -> bool:
+        """As for the model. New rows may lack covariates that the fitted ones all had."""
+        return self.model.iterative or self.rows.lacks_covariates
+
+    def _with_covariates(self, given: Given, completed: CompletedRows) -> CompletedRows:
+        """Note in a draw on which covariates it rests."""
+        if given.rows.covariates is None:
+            return completed
+        shifts = given.gaussians.row_shifts(completed.labels)
+        return completed._replace(covariates=given.rows.covariates, shifts=shifts)
+
     def start(self, given: Given, rng: Rng) -> CompletedRows:
-        """A draw that ignores the row factors, and finds the held cells by importance resampling."""
-        rows = self.rows
+        """A draw that ignores the row factors, and finds the covariates and held cells by importance resampling."""
+        if self.rows.lacks_covariates:
+            given = self.model.following(given, self.rows.covariates)
+            given = self.model.following(given, covariates.start(self.model, given, rng))
+        return self._with_covariates(given, self._start_cells(given, rng))
+
+    def _start_cells(self, given: Given, rng: Rng) -> CompletedRows:
+        rows = given.rows
         log_weights = self.model.log_cluster_weights(given.parameters, rows)
         if not self.model.latent_maps:
             return draw_jointly(given.gaussians, log_weights, rows.values, self._holes, rng)
@@ -108,25 +147,43 @@ class RowSampler:
         stay = (gain < -rng.standard_exponential(n_rows)).nonzero()[0]
         proposal.latent[stay] = previous.latent[stay]
         if self.model.n_clusters > 1:
-            log_density = given.gaussians.log_density(proposal.latent[stay], Holes.none(len(stay)))
+            log_density = given.gaussians.of_rows(stay).log_density(proposal.latent[stay], Holes.none(len(stay)))
             proposal.labels[stay] = choose(log_density, log_weights[stay], rng.random(n_rows)[stay])[0]
         return proposal
 
     def redraw(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
-        """Draw the clusters and the holes jointly, given the held cells of `previous`."""
-        log_weights = self.model.log_cluster_weights(given.parameters, self.rows)
+        """Draw the clusters and the holes jointly, given the held cells of `previous`; then the missing covariates."""
+        given = self.model.following(given, previous.covariates)
+        log_weights = self.model.log_cluster_weights(given.parameters, given.rows)
         values = self._with_held_cells(previous.latent)
         completed = draw_jointly(given.gaussians, log_weights, values, self._holes, rng)
         if self.model.row_factors:
             completed = self._accept(given, log_weights, completed, previous, rng)
+        if self.rows.lacks_covariates:
+            given, completed = self._redraw_covariates(given, completed, values, rng)
         # Scores that came with the cells do not survive the parts' own moves.
-        if self.model.iterative:
-            return CompletedRows(completed.latent, completed.labels, completed.log_density)
-        return completed
+        if self.iterative:
+            completed = CompletedRows(completed.latent, completed.labels, completed.log_density)
+        return self._with_covariates(given, completed)
+
+    def _redraw_covariates(
+        self, given: Given, completed: CompletedRows, values: Matrix, rng: Rng
+    ) -> tuple[Given, CompletedRows]:
+        """Draw them together with the holes of `values`, which would otherwise hold them in place."""
+        assert self.rows.covariates is not None
+        missing = np.isnan(self.rows.covariates)
+        # Under a row factor the holes have no closed form, and stay as they are.
+        unseen = np.isnan(values) & (not self.model.row_factors)
+        completed = completed._replace(covariates=given.rows.covariates)
+        given = self.model.following(given, covariates.redraw(self.model, given, completed, missing, unseen, rng))
+        if self.model.row_factors:
+            return given, completed
+        return given, given.gaussians.draw(values, self._holes, completed.labels, rng, completed.log_density)
 
     def step(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
         """Move all the unknown cells once, at fixed parameters."""
         completed = self.redraw(given, previous, rng)
+        given = self.model.following(given, completed.covariates)
         for part in self.model.refreshing:
             completed = part.refresh(given, completed, rng)
         return completed
@@ -135,7 +192,8 @@ class RowSampler:
         """Successive draws at fixed parameters, after as many steps as the start needs to be forgotten."""
         given = self.model.given(parameters, self.rows)
         completed = self.start(given, rng)
-        for _ in range(max((part.burn_in for part in self.model.refreshing), default=0)):
+        burn_in = _COVARIATE_BURN_IN if self.rows.lacks_covariates else 0
+        for _ in range(max([burn_in, *(part.burn_in for part in self.model.refreshing)])):
             completed = self.step(given, completed, rng)
         while True:
             yield completed

@@ -85,6 +85,9 @@ def _of_moments(model: JointModel, draws: Draws) -> list[Quantity]:
     for part in model.latent_maps:
         standardised = part.standardised(draws.parameters[part], mean, unit)
         found += [quantity for quantity in standardised if quantity.columns[0][0] in columns]
+    if model.mean_shift is not None:
+        weights = model.weights(draws.parameters)
+        found += model.mean_shift.standardised(draws.parameters[model.mean_shift], weights, unit)
     return found
 
 

@@ -44,7 +44,7 @@ def add_up(each: Iterable[Statistics]) -> Statistics:
 
 def shard_size(model: JointModel, n_rows: int) -> int:
     """Rows per shard. It depends on shapes alone, so that the number of cores changes no result."""
-    if model.iterative:
+    if model.iterative or model.covariate_model is not None:
         return n_rows
     if model.n_clusters > 1:
         # Split-merge moves need all the rows in one shard.

@@ -10,17 +10,18 @@ from lrbayes._engines.shards import Shards
 from lrbayes._kernels.k_means import k_means
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Penalty
-from lrbayes._parts.roles import Refreshing
+from lrbayes._parts.roles import CovariateModel, Refreshing
 from lrbayes._parts.rows import CompletedRows, Rows
 
 START_ROWS = 4000
 # The chains of a Dirichlet process start from different numbers of clusters.
 _FIRST_CLUSTER_COUNTS = (6, 3, 8, 4)
+_INEXACT = (Refreshing, CovariateModel)
 
 
 def for_exact_em(model: JointModel) -> JointModel:
     """The same model without what exact EM cannot do. It is fitted to `stand_in_rows`."""
-    return model.without(Refreshing).finite()
+    return model.without(_INEXACT).finite()
 
 
 def _principal_scores(centred: Matrix, rank: int, rng: Rng) -> Matrix:
@@ -34,10 +35,16 @@ def _principal_scores(centred: Matrix, rank: int, rng: Rng) -> Matrix:
 
 def guess(model: JointModel, rows: Rows, rng: Rng, wild: bool = False) -> Parameters:
     """Parameters from one M step on crude labels and scores. A wild guess looks for another mode."""
+    initial = model.initial()
+    labels = np.zeros(len(rows), np.int64)
+    if model.mean_shift is not None:
+        initial = initial.updated(model.mean_shift, model.mean_shift.guess(rows))
+        assert rows.covariates is not None
+        shift = model.mean_shift.shift(initial[model.mean_shift], rows.covariates)
+        rows = rows.with_values(rows.values - shift.in_cluster(0))
     seen = ~np.isnan(rows.values)
     zeroed = np.nan_to_num(rows.values)
     means = zeroed.sum(0) / seen.sum(0).clip(1)
-    labels = np.zeros(len(rows), np.int64)
     filled = np.where(seen, zeroed, means)
     if model.n_clusters > 1:
         # K-means finds much the same partition from any seed, unless the columns are weighted at random.
@@ -50,8 +57,7 @@ def guess(model: JointModel, rows: Rows, rng: Rng, wild: bool = False) -> Parame
     if model.rank:
         noise = 0.97 if wild and model.n_clusters == 1 else 0.3
         scores = noise * scores + np.sqrt(1 - noise**2) * _principal_scores(filled - means, model.rank, rng)
-    initial = model.initial()
-    completed = CompletedRows(filled, labels, np.zeros(len(rows)))
+    completed = CompletedRows(filled, labels, np.zeros(len(rows)), covariates=rows.covariates)
     statistics = gibbs.sufficient_statistics(model, initial, rows, completed, scores, model.parts)
     return em.maximize_parts(model, initial, statistics, Penalty(True, len(rows)))
 
@@ -74,7 +80,7 @@ def explore(
 
 def _disperse(model: JointModel, mode: Parameters, sample: Rows, n_rows: int, rng: Rng) -> Parameters:
     """Draw parameters from about twice the posterior's spread, by counting the rows at a quarter of their worth."""
-    exact = model.without(Refreshing)
+    exact = model.without(_INEXACT)
     statistics = gibbs.impute_and_summarise(exact, mode, sample, rng)
     worth = max(0.25 * n_rows, min(n_rows, 20)) / len(sample)
     parameters = gibbs.draw_parameters(exact, mode, statistics.times(worth), rng)
@@ -88,6 +94,9 @@ def _mode_of_mixture(model: JointModel, rows: Rows, chain: int, rng: Rng, tick: 
     if not model.open_ended:
         return explore(model, rows, rng, 3, 1e-3, tick)[0].parameters
     usual = _FIRST_CLUSTER_COUNTS[chain % len(_FIRST_CLUSTER_COUNTS)]
+    if not model.moves_clusters:
+        # Spare clusters empty soon, but without splits a new one is slow to form.
+        usual = model.n_clusters - 1 - chain % 2
     fewer = model.with_clusters(max(1, min(model.n_clusters, usual, len(rows) // 10)))
     return model.adopt(fewer, explore(fewer, rows, rng, 1, 1e-2, tick)[0].parameters)
 

@@ -11,9 +11,11 @@ import numpy as np
 from lrbayes._core.progress import Tick, no_tick
 from lrbayes._core.types import Rng, Vector
 from lrbayes._engines.em import Optimum, e_step, log_penalty, m_step
-from lrbayes._engines.imputation import RowSampler
+from lrbayes._engines.imputation import RowSampler, log_joint
+from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Penalty
+from lrbayes._parts.roles import CovariateModel, Refreshing
 from lrbayes._parts.rows import CompletedRows
 from lrbayes._parts.statistics import Statistics
 
@@ -32,9 +34,10 @@ def stochastic_em_step(
     """Move the unknown cells once, and take an EM step on the completed rows."""
     model = sampler.model
     completed = sampler.step(model.given(state.parameters, sampler.rows), state.completed, rng)
-    statistics = e_step(model, state.parameters, sampler.rows.with_values(completed.latent))
+    rows = sampler.rows.with_values(completed.latent).with_covariates(completed.covariates)
+    statistics = e_step(model, state.parameters, rows)
     by_part = dict(statistics.by_part)
-    for part in model.refreshing:
+    for part in model.parts_of((Refreshing, CovariateModel)):
         by_part[part.name] = part.statistics(state.parameters, sampler.rows, completed)
     statistics = statistics._replace(by_part=by_part)
     return StochasticState(m_step(model, state.parameters, statistics, penalty), completed), statistics
@@ -45,6 +48,9 @@ def _log_likelihood(sampler: RowSampler, parameters: Parameters, seed: int) -> f
     model = sampler.model
     rows = sampler.rows
     rng = np.random.default_rng(seed)
+    if rows.lacks_covariates and not model.row_factors:
+        by_row, _ = log_sum_exp(log_joint(model, parameters, rows, rng))
+        return float(by_row.sum() if rows.weights is None else rows.weights @ by_row)
     given = model.given(parameters, rows)
     log_weights = []
     for _ in range(24 if model.row_factors else 2):

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from lrbayes._core.types import Mask, Matrix, Tensor
 from lrbayes._graph.cells import GraphCells, RowDistribution
+from lrbayes._graph.covariates import Cases, add_cases
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Variables
 from lrbayes._parts.rows import Rows
@@ -21,6 +22,7 @@ class Graph(NamedTuple):
     priors: Parameters  # each part's tensors
     latent: Tensor  # (n, p) the table on its latent scale; zero where a cell is integrated out
     free: Mask  # (n, p) the cells of ``x_missing``
+    covariates: Tensor = None  # (n, c) of a latent graph
 
 
 def _free_cells(model: JointModel, rows: Rows, marginal: bool) -> Mask:
@@ -67,19 +69,20 @@ def _add_cluster_terms(model: JointModel, priors: Parameters, rows: Rows, log_jo
         pm.Potential(part.name, log_mixture(log_joint, model.n_clusters) - before)
 
 
-def _add_rows(model: JointModel, priors: Parameters, rows: Rows, free: Mask, marginal: bool) -> Tensor:
+def _add_rows(model: JointModel, priors: Parameters, rows: Rows, cases: Cases, free: Mask, marginal: bool) -> Tensor:
     """Add the scores and the cells, and return the latent table (n, p)."""
     covariance = model.covariance
     weights = np.ones(1) if model.cluster_weights is None else priors[model.cluster_weights]
     bounds = _bounds(model, priors, rows, free)
     scores = None if marginal else covariance.add_scores(priors[covariance], weights, len(rows))
     if scores is None:
-        distribution = RowDistribution(weights, np.zeros((1, 1)), covariance.graph_components(priors[covariance]))
-        cells = GraphCells(rows.values, free, model.n_clusters, model.rank).add(distribution, bounds)
+        log_weights = pt.log(weights)[None] + cases.log_probability
+        distribution = RowDistribution(log_weights, cases.shift, covariance.graph_components(priors[covariance]))
+        cells = GraphCells(rows.values, free, model.n_clusters, model.rank, cases.rows).add(distribution, bounds)
         _add_cluster_terms(model, priors, rows, cells.log_joint)
     else:
-        distribution = RowDistribution(np.ones(1), scores.row_means, scores.noise)
-        cells = GraphCells(rows.values, free, 1, model.rank).add(distribution, bounds)
+        distribution = RowDistribution(cases.log_probability, scores.row_means + cases.shift, scores.noise)
+        cells = GraphCells(rows.values, free, 1, model.rank, cases.rows).add(distribution, bounds)
         _add_cluster_terms(model, priors, rows, scores.log_joint)
     return cells.latent
 
@@ -93,10 +96,11 @@ def build(
     index = range(len(rows)) if index is None else index
     with pm.Model(coords=_coords(model, rows, free, columns, index)) as graph:
         priors = Parameters({part.name: part.add_priors() for part in model.parts})
-        latent = _add_rows(model, priors, rows, free, marginal)
+        cases = add_cases(model, priors, rows, marginal)
+        latent = _add_rows(model, priors, rows, cases, free, marginal)
         for part in model.row_factors:
             part.add_likelihood(priors, rows, latent)
-    return Graph(graph, priors, latent, free)
+    return Graph(graph, priors, latent, free, cases.covariates)
 
 
 def point(graph: pm.Model, model: JointModel, parameters: Parameters, missing: Matrix | None = None) -> Variables:

@@ -15,12 +15,14 @@ from lrbayes._graph.density import log_density, simulate
 from lrbayes._parts.symbolic.distributions import custom, log_mixture
 from lrbayes._parts.symbolic.records import CellBounds, SymbolicGaussians
 
+_IMPOSSIBLE = -1e30  # a log density that is finite, so that gradients are
+
 
 class RowDistribution(NamedTuple):
-    """A row is its shift plus a draw from a mixture."""
+    """A row is a shift plus a draw from a mixture. Both may differ among the m cases of `GraphCells`."""
 
-    weights: Tensor  # (k,)
-    shift: Tensor  # (n or 1, p or 1)
+    log_weights: Tensor  # (m or 1, k)
+    shift: Tensor  # (k or 1, m or 1, p or 1)
     gaussians: SymbolicGaussians
 
 
@@ -37,6 +39,14 @@ class GraphCells:
     free: Mask  # (n, p)
     n_clusters: int
     rank: int
+    case_rows: Indices  # (m,) the row of each way to complete the covariates, over which its density is summed
+
+    @cached_property
+    def _cases_by_row(self) -> Indices:
+        """Each row's cases (n, most), padded with m."""
+        counts = np.bincount(self.case_rows)
+        within = np.arange(counts.max())
+        return np.where(within < counts[:, None], (counts.cumsum() - counts)[:, None] + within, len(self.case_rows))
 
     @cached_property
     def exact(self) -> Mask:
@@ -56,14 +66,25 @@ class GraphCells:
         return pt.concatenate([observed, missing, [0.0]])[self._places].reshape(self.free.shape)
 
     def _log_joint(self, observed: Tensor, missing: Tensor, rows: RowDistribution) -> Tensor:
-        centred = self._table(observed, missing) - rows.shift
-        return pt.log(rows.weights) + log_density(rows.gaussians, centred, self.exact | self.free, self.rank)
+        table = self._table(observed, missing)
+        seen = self.exact | self.free
+        if len(self.case_rows) == len(seen):
+            return rows.log_weights + log_density(rows.gaussians, table - rows.shift, seen, self.rank)
+        centred = table[self.case_rows] - rows.shift
+        by_case = rows.log_weights + log_density(rows.gaussians, centred, seen[self.case_rows], self.rank)
+        padded = pt.concatenate([by_case, np.full((1, self.n_clusters), _IMPOSSIBLE)])
+        return pm.math.logsumexp(padded[self._cases_by_row], axis=1, keepdims=False)
 
     def _simulate(self, rng: Rng, missing: Floats | float, rows: RowDistribution) -> Matrix:
         """A whole table, given its free cells unless they are NaN."""
         given = np.full(self.free.shape, np.nan)
         given[self.free] = missing
-        return rows.shift + simulate(rng, rows.weights, rows.gaussians, given - rows.shift)
+        cases, log_densities = simulate(rng, rows.log_weights, rows.shift, rows.gaussians, given[self.case_rows])
+        if len(cases) == len(given):
+            return cases
+        # The largest log density plus Gumbel noise is a draw in proportion to the densities.
+        noisy = np.append(log_densities + rng.gumbel(size=len(cases)), -np.inf)[self._cases_by_row]
+        return cases[self._cases_by_row[np.arange(len(given)), noisy.argmax(1)]]
 
     def _add_missing(self, rows: RowDistribution, bounds: CellBounds) -> Tensor:
         """The free cells. Their density stands on the observed ones, so that it is computed once."""

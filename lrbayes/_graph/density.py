@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from lrbayes._core.types import Mask, Matrices, Matrix, Rng, Tensor, Vector
 from lrbayes._parts.symbolic.records import PositiveDefinite, SymbolicGaussians
@@ -75,8 +75,8 @@ def _dense_deviance(precision: PositiveDefinite, gap: Tensor, seen: Mask) -> Ten
 
 
 def log_density(gaussians: SymbolicGaussians, values: Tensor, seen: Mask, rank: int) -> Tensor:
-    """The log density (n, k) of the `seen` cells of each row of `values` (n, p) under each component."""
-    gap = (values[None] - gaussians.mean[:, None, :]) * seen
+    """The log density (n, k) of the `seen` cells of each row of `values` (k or 1, n, p) under each component."""
+    gap = (values - gaussians.mean[:, None, :]) * seen
     if gaussians.precision is None:
         deviance = _low_rank_deviance(gaussians, gap, seen, rank)
     else:
@@ -96,13 +96,23 @@ def _covariances(gaussians: SymbolicGaussians) -> Matrices:
     return np.broadcast_to(covariance, (k, p, p))
 
 
-def simulate(rng: Rng, weights: Vector, gaussians: SymbolicGaussians, given: Matrix) -> Matrix:
-    """Draw the NaN cells of `given` (n, p), given its others. The components hold numbers rather than tensors."""
+def simulate(
+    rng: Rng, log_weights: Matrix, shift: Matrices, gaussians: SymbolicGaussians, given: Matrix
+) -> tuple[Matrix, Vector]:
+    """Draw the NaN cells of `given` (n, p), given its others. Also return their log density (n,), less a constant.
+
+    The clusters have `log_weights` (n or 1, k), and `shift` (k or 1, n or 1, p or 1) is added to their means. All hold
+    numbers rather than tensors.
+    """
     k, p = gaussians.mean.shape
+    means = np.broadcast_to(gaussians.mean[:, None] + shift, (k, *given.shape))
+    log_weights = np.broadcast_to(log_weights, (len(given), k))
     if gaussians.precision is None and gaussians.loadings is None and k == 1:
-        return np.where(np.isnan(given), rng.normal(gaussians.mean, np.sqrt(gaussians.noise), given.shape), given)
+        table = np.where(np.isnan(given), rng.normal(means[0], np.sqrt(gaussians.noise)), given)
+        return table, log_weights[:, 0] - 0.5 * np.nansum((given - means[0]) ** 2 / gaussians.noise, 1)
     covariance = _covariances(gaussians)
     table = given.copy()
+    log_densities = np.empty(len(given))
     patterns, pattern_of_row = np.unique(np.isnan(given), axis=0, return_inverse=True)
     for pattern, unknown in enumerate(patterns):
         rows = np.flatnonzero(pattern_of_row == pattern)
@@ -110,12 +120,13 @@ def simulate(rng: Rng, weights: Vector, gaussians: SymbolicGaussians, given: Mat
         # With the known cells first, the Cholesky factor conditions on them.
         order = np.argsort(unknown, kind="stable")
         root = np.linalg.cholesky(covariance[:, order[:, None], order])
-        mean = gaussians.mean[:, order, None]
+        mean = means[:, rows][:, :, order].mT
         white = np.linalg.solve(root[:, :known, :known], given[rows][:, ~unknown].T - mean[:, :known])
-        with np.errstate(divide="ignore"):
-            log_prior = np.log(weights) - np.log(root.diagonal(0, 1, 2)[:, :known]).sum(1)
-        responsibilities = softmax(log_prior[:, None] - 0.5 * (white**2).sum(1), 0)
+        log_volume = np.log(root.diagonal(0, 1, 2)[:, :known]).sum(1)
+        log_joint = log_weights[rows].T - log_volume[:, None] - 0.5 * (white**2).sum(1)
+        log_densities[rows] = logsumexp(log_joint, 0)
+        responsibilities = softmax(log_joint, 0)
         labels = (responsibilities.cumsum(0)[:-1] < rng.random(len(rows))).sum(0)
         white = np.concatenate([white, rng.standard_normal((k, p - known, len(rows)))], 1)
         table[rows[:, None], order] = (mean + root @ white)[labels, :, np.arange(len(rows))]
-    return table
+    return table, log_densities

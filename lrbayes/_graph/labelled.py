@@ -6,25 +6,34 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from lrbayes._core.types import Tensor
-from lrbayes._data.codecs import Levels, Numbers
+from lrbayes._data.codecs import Codec, Levels, Numbers
 from lrbayes._graph.build import Graph, build
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts.rows import Rows
+
+
+def _codes(bound: BoundModel, graph: Graph, codec: Codec) -> Tensor:
+    """One column's codes (n,), whether it is a covariate or not."""
+    position = bound.encoding.covariate_positions.get(codec.label)
+    if position is None:
+        span = bound.encoding.spans[codec.label]
+        return bound.decode(codec.label, graph.latent[:, span.start : span.stop], graph.priors, pt)
+    column = graph.covariates[:, position]
+    return codec.scale.value(column, pt) if isinstance(codec, Numbers) else column
 
 
 def in_data_units(bound: BoundModel, graph: Graph) -> Tensor:
     """The completed table (n, columns) of a latent graph. A category counts as the number that stands for it."""
     codecs = bound.encoding.codecs
     linear = [codec.scale for codec in codecs if isinstance(codec, Numbers) and codec.linear]
-    if len(linear) == len(codecs):
+    if len(linear) == len(codecs) and graph.covariates is None:
         # One operation on the whole table compiles much faster than one for each column.
         centre = np.array([scale.centre for scale in linear])
         spread = np.array([scale.spread for scale in linear])
         return centre + spread * graph.latent
     columns = []
     for codec in codecs:
-        span = bound.encoding.spans[codec.label]
-        column: Tensor = bound.decode(codec.label, graph.latent[:, span.start : span.stop], graph.priors, pt)
+        column = _codes(bound, graph, codec)
         if isinstance(codec, Levels):
             column = pt.constant(np.array(codec.steps))[column.astype("int64")]
         columns.append(column)

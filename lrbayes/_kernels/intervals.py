@@ -114,6 +114,23 @@ def _position(y: float, cuts: Vector) -> _Position:
     return _Position(below, above, (y - cuts[below]) / (cuts[above] - cuts[below]), 0.0)
 
 
+@kernel
+def stretch(ends: Matrix, old_cuts: Vector, cuts: Vector, spans: Indices) -> Matrix:
+    """The ends (n, intervals) that have the same positions among `cuts` as `ends` have among `old_cuts`.
+
+    Column c has the thresholds ``spans[c, 0]:spans[c, 1]`` of both. Open ends, and columns with none, stay as they are.
+    """
+    moved = ends.copy()
+    for c in range(len(spans)):
+        old = old_cuts[spans[c, 0] : spans[c, 1]]
+        new = cuts[spans[c, 0] : spans[c, 1]]
+        for i in range(len(ends) if len(old) else 0):
+            if math.isfinite(ends[i, c]):
+                below, above, share, excess = _position(ends[i, c], old)
+                moved[i, c] = (1 - share) * new[below] + share * new[above] + excess
+    return moved
+
+
 @helper
 def _threshold_density(y: Vector, mean: Vector, precision: Vector, cuts: Vector) -> _ThresholdDensity:
     """Collect the terms of the cells y ~ N(mean, 1 / precision), all (n,), in one pass over the rows."""

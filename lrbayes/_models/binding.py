@@ -1,6 +1,10 @@
 """Resolving a specification against a table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from lrbayes._core.arguments import as_labels, described, require_columns
 from lrbayes._core.errors import ModelError, listing
@@ -12,6 +16,11 @@ from lrbayes._models.bound import Block, BoundModel
 from lrbayes._models.specs import Model, Sizes
 from lrbayes._parts.intervals import IntervalColumn, Intervals
 from lrbayes._parts.joint import JointModel
+from lrbayes._parts.means.categories import Categories
+from lrbayes._parts.means.design import Design
+from lrbayes._parts.means.regression import Regression
+from lrbayes._parts.part import Part
+from lrbayes._parts.roles import ClusterWeights, Covariance, SharedFactors
 
 
 def _latent_blocks(blocks: Mapping[Label, Sequence[Label]], encoding: Encoding, data: IncompleteTable) -> list[Block]:
@@ -56,6 +65,25 @@ def _intervals(encoding: Encoding) -> Intervals | None:
     return Intervals(tuple(members)) if members else None
 
 
+def _covariate_parts(
+    encoding: Encoding, frame: pd.DataFrame, covariance: Covariance[Any], weights: ClusterWeights[Any] | None
+) -> list[Part[Any]]:
+    """The regression on the covariates, and the model of those that are categories."""
+    if not encoding.covariate_positions:
+        return []
+    shares = tuple(codec.shares for codec in encoding.categories)
+    design = Design(shares, tuple(codec.bin_edges for codec in encoding.regressors))
+    deviates = covariance.dense and not isinstance(covariance, SharedFactors)
+    k = covariance.n_clusters
+    regression = Regression(design, covariance.n_columns, k, covariance.priors.effect_scale, deviates)
+    if not shares:
+        return [regression]
+    # A fixed number of clusters is asked for net of the covariates. An open number models their density too.
+    predicting_clusters = k if weights is not None and weights.open_ended else 1
+    has_holes = any(np.isnan(codec.codes(frame[codec.label])).any() for codec in encoding.categories)
+    return [regression, Categories(design, predicting_clusters, has_holes)]
+
+
 def bind(
     spec: Model, data: IncompleteTable, exclude: object = (), first_levels: Mapping[Label, object] | None = None
 ) -> BoundModel:
@@ -64,7 +92,9 @@ def bind(
         raise ModelError(f"The first argument must be a model such as lb.PPCA(rank=2), not {described(spec)}.")
     frame = data.frame
     first_levels = binding_mechanisms.masked_levels(spec) | dict(first_levels or {})
-    encoding = fit_encoding(frame, spec.columns, as_labels(exclude, frame.columns), spec.standardize, first_levels)
+    excluded = as_labels(exclude, frame.columns)
+    covariates = as_labels(spec._covariates, frame.columns)
+    encoding = fit_encoding(frame, spec.columns, excluded, spec.standardize, first_levels, covariates)
     named_blocks = spec._blocks or data.table.blocks
     blocks = _latent_blocks(named_blocks, encoding, data) if named_blocks else []
 
@@ -76,5 +106,14 @@ def bind(
     intervals = _intervals(encoding)
     self_masks = binding_mechanisms.self_masks(spec, encoding, frame, intervals)
     cluster_rates = binding_mechanisms.cluster_rates(spec, encoding, data, named_blocks)
-    joint = JointModel.of([self_masks, intervals, weights, cluster_rates, covariance])
+    joint = JointModel.of(
+        [
+            self_masks,
+            intervals,
+            weights,
+            cluster_rates,
+            covariance,
+            *_covariate_parts(encoding, frame, covariance, weights),
+        ]
+    )
     return BoundModel(spec, encoding, joint, tuple(blocks))

@@ -15,6 +15,7 @@ from lrbayes._data.encoding import Encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.kinds import Censored, Kind
 from lrbayes._data.links import moments
+from lrbayes._data.ranks import Ranks
 from lrbayes._models.bound import BoundModel
 from lrbayes._models.mechanisms import ClusterMasking, Normal, SelfMasking
 from lrbayes._models.specs import Model
@@ -43,6 +44,8 @@ def ordered_codec(encoding: Encoding, label: Label, level: object, role: str) ->
     codec = encoding.by_label.get(label)
     if codec is None or isinstance(codec, Constant):
         raise ModelError(f"{role} names {label!r}, which is excluded, constant or passed through; choose another.")
+    if label in encoding.covariate_positions:
+        raise ModelError(f"{role} names {label!r}, which is a covariate; leave it out of covariates=.")
     if isinstance(codec.kind, Censored):
         raise ModelError(f"{role} names {label!r}, which is Censored: why its cells are missing is already known.")
     if isinstance(codec, Levels) and not codec.ordered and level is None:
@@ -79,6 +82,8 @@ def _masked_column(mechanism: SelfMasking, column: pd.Series, encoding: Encoding
     centre, spread = moments(values[~np.isnan(values)])
     position = encoding.spans[label].start
     masked = MaskedColumn(label, position, *_slope_prior(mechanism), tuple(predictors), centre=centre, spread=spread)
+    if isinstance(codec, Ranks):
+        return replace(masked, margin=codec)
     if isinstance(codec, Numbers):
         return replace(masked, scale=codec.scale)
     return replace(masked, level_values=codec.steps if codec.ordered else (0.0, 1.0))

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Floats, Label
+from lrbayes._core.types import Floats, Indices, Label
+from lrbayes._data.codecs import Numbers
 from lrbayes._data.encoding import CodedTable, Encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._models.specs import Model
 from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
-from lrbayes._parts.rows import Rows
+from lrbayes._parts.rows import CompletedRows, Rows
 
 
 class Block(NamedTuple):
@@ -41,7 +42,7 @@ class BoundModel:
         """Put the fitted table, or new rows like it, on the latent scale."""
         coded = self.encoding.encode(data)
         inputs = {part.name: part.encode(coded) for part in self.joint.parts}
-        return EncodedTable(coded, Rows(coded.latent, inputs))
+        return EncodedTable(coded, Rows(coded.latent, inputs, covariates=coded.covariates))
 
     def thresholds(self, parameters: Parameters, label: Label) -> Floats:
         """Those of a column's first latent column, (..., levels - 1); none unless it is a category."""
@@ -49,6 +50,16 @@ class BoundModel:
         for part in self.joint.parts_of(Intervals):
             return part.thresholds(parameters[part], span.start)
         return np.empty(0)
+
+    def codes(self, label: Label, completed: CompletedRows, parameters: Parameters, rows: Indices | slice) -> Floats:
+        """A column's codes in some of the completed rows, whether it is a covariate or not."""
+        position = self.encoding.covariate_positions.get(label)
+        if position is None or completed.covariates is None:
+            span = self.encoding.spans[label]
+            return self.decode(label, completed.latent[rows, span.start : span.stop], parameters)
+        codec = self.encoding.by_label[label]
+        column = completed.covariates[rows, position]
+        return codec.scale.value(column) if isinstance(codec, Numbers) else column
 
     def decode(self, label: Label, latent: Floats, parameters: Parameters, xp: ModuleType = np) -> Floats:
         """A column's codes (...), from its own latent columns (..., width). `xp` is NumPy or PyTensor's tensors."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
-from lrbayes._core.arguments import check_flag, described, is_word
+from lrbayes._core.arguments import as_labels, check_flag, described, is_word
 from lrbayes._core.errors import ModelError, check_choice, check_integer, listing
 from lrbayes._core.types import Label, LabelKey
 from lrbayes._data.kinds import Kind
@@ -47,6 +47,9 @@ class Model:
     columns : None, "auto" or dict
         None reads each column's kind from its dtype, and "auto" from its values too. A dict gives kinds
         (or "auto") by name, and leaves the other columns to their dtypes.
+    covariates : label or list of labels, optional
+        The other columns' means are regressed on these, categories as dummies; see `Fit.coefficients`. A categorical
+        one may have holes, which are filled too. A numeric one must be complete.
 
     Examples
     --------
@@ -59,6 +62,7 @@ class Model:
     priors: Priors | Mapping[str, float] | None = None
     standardize: bool = True
     columns: Mapping[LabelKey, Kind | str] | str | None = None
+    covariates: Label | Sequence[Label] | None = None
 
     def __post_init__(self) -> None:
         self._check_mechanisms()
@@ -67,6 +71,9 @@ class Model:
             raise ModelError("standardize must be True or False, not None.")
         check_flag("standardize", self.standardize)
         self._check_columns()
+        self._set("covariates", tuple(as_labels(self.covariates)) or None)
+        if repeated(self._covariates):
+            raise ModelError(f"covariates names {listing(repeated(self._covariates))} twice; name each column once.")
 
     def to_pymc(
         self, data: object, missing: str = "latent", *, exclude: object = (), not_applicable: object = None
@@ -151,6 +158,11 @@ class Model:
         if isinstance(self.missingness, list | tuple):
             return tuple(self.missingness)
         return (self.missingness,)  # type: ignore[return-value]
+
+    @property
+    def _covariates(self) -> tuple[Label, ...]:
+        """However many were given."""
+        return self.covariates if isinstance(self.covariates, tuple) else ()
 
     @property
     def _priors(self) -> Priors:

@@ -1,6 +1,7 @@
 """The k Gaussian components to which every model reduces, in the two forms that the kernels take."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from lrbayes._parts.statistics import CrossProducts
 _NO_VECTOR = np.empty(0)
 _NO_MATRIX = np.empty((0, 0))
 _MOST_COLUMNS_TO_INVERT_IN_A_KERNEL = 64
+_MOST_COLUMNS_TO_WRITE_OUT = 40
 
 
 class Prediction(NamedTuple):
@@ -31,6 +33,14 @@ class Expectation(NamedTuple):
 
     products: CrossProducts  # without the axis of clusters
     log_density: Vector  # (n,) of each row's observed cells
+    filled: Matrix  # (n, p) with conditional means in the holes
+
+
+class Unexplained(NamedTuple):
+    """Complete rows less their means, and the covariance of what is left in each cluster."""
+
+    residuals: Matrix  # (n, p)
+    covariances: Matrices  # (k, p, p), or their diagonals (k, 1, p)
 
 
 class FullConditionals(NamedTuple):
@@ -75,6 +85,29 @@ class Gaussians(ABC):
         self, values: Matrix, holes: Holes, spans: Indices, log_density: Matrix, filled: Matrix, rng: Rng | None
     ) -> Matrix | None:
         """Write the log densities and, given a random stream, draw the holes of `filled`. Return any scores."""
+
+    # Components whose means differ by row override these four.
+
+    @property
+    def unshifted(self) -> "Gaussians":
+        """The components that all rows share."""
+        return self
+
+    def of_rows(self, which: Indices) -> "Gaussians":
+        """The components of some of the rows."""
+        return self
+
+    def row_shifts(self, labels: Indices) -> Matrix | None:
+        """What is added to each row's mean (n, p) in the cluster that its label names, if anything is."""
+        return None
+
+    def cluster_shifts(self, n_rows: int) -> Iterator[tuple[slice, Matrix]]:
+        """Each range of clusters that shift the rows alike, with those shifts (n, p)."""
+        yield slice(None), np.zeros((n_rows, self.mean.shape[1]))
+
+    def unexplained(self, completed: CompletedRows, rng: Rng) -> Unexplained:
+        """The rows about their means. These may rest on fresh scores, so use them at once."""
+        return Unexplained(completed.latent - self.mean[completed.labels], np.ascontiguousarray(self.matrices()))
 
     def matrices(self) -> Matrices:
         """The covariances written out in full, (k, p, p)."""
@@ -153,6 +186,17 @@ class Dense(Gaussians):
     def entries(self, i: Indices, j: Indices) -> Floats:
         return np.broadcast_to(self.covariance[..., i, j], (*self.mean.shape[:-1], len(i)))
 
+    def matrices(self) -> Matrices:
+        return self.covariance.repeat(len(self.mean) // len(self.covariance), 0)
+
+    def log_density_about(self, values: Matrix, holes: Holes, design: Matrix, effects: Matrices) -> Matrix:
+        """As `log_density`, when design[i] @ effects[k] is added to a row's mean. They are (n, d) and (k, d, p)."""
+        log_density = np.empty((len(values), len(self.mean)))
+        components = (self.mean, *self._inverse)
+        shifts = (design, np.ascontiguousarray(effects.mT))
+        conditioning.dense_density_with_effects(values, holes.order, holes.most, *components, *shifts, log_density)
+        return log_density
+
     def as_factors(self) -> tuple[Matrices, Matrix]:
         root = cholesky(self.covariance)
         return root.repeat(len(self.mean) // len(root), 0), np.zeros_like(self.mean)
@@ -190,12 +234,12 @@ class Dense(Gaussians):
         spans = _all_rows_under(cluster, holes)
         self._run_kernel(conditioning.SCATTER, values, holes, spans, log_density, filled, lower_spread, weights=weights)
         total = weights @ filled
-        filled *= np.sqrt(weights)[:, None]
+        weighted = filled * np.sqrt(weights)[:, None]
         # Adding the transpose counts the diagonal twice.
         lower_spread.ravel()[:: p + 1] *= 0.5
-        squares = filled.T @ filled + lower_spread + lower_spread.T
+        squares = weighted.T @ weighted + lower_spread + lower_spread.T
         products = CrossProducts(weights.sum(keepdims=True)[None], total[None], squares)
-        return Expectation(products, log_density[:, cluster])
+        return Expectation(products, log_density[:, cluster], filled)
 
     def full_conditionals(self, completed: CompletedRows, columns: Indices, rng: Rng) -> FullConditionals:
         lines = self._inverse[0].take(columns, 1)
@@ -236,6 +280,11 @@ class LowRank(Gaussians):
     def rank(self) -> int:
         return self.loadings.shape[-1]
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether p x p matrices would cost much."""
+        return self.mean.shape[-1] > _MOST_COLUMNS_TO_WRITE_OUT
+
     def entries(self, i: Indices, j: Indices) -> Floats:
         shared = np.einsum("...f,...f->...", self.loadings[..., i, :], self.loadings[..., j, :])
         return shared + self.noise[..., i] * (i == j)
@@ -265,6 +314,12 @@ class LowRank(Gaussians):
             offset += np.einsum("if,icf->ic", scores, loadings[completed.labels])
         no_slopes = np.empty((len(self.mean), len(columns), 0))
         return FullConditionals(offset, no_slopes, 1 / self.noise.take(columns, 1))
+
+    def unexplained(self, completed: CompletedRows, rng: Rng) -> Unexplained:
+        if not self.is_wide:
+            return super().unexplained(completed, rng)
+        conditionals = self.full_conditionals(completed, np.arange(self.mean.shape[1]), rng)
+        return Unexplained(completed.latent - conditionals.offset, 1 / conditionals.precision[:, None])
 
     def _score_moments(self, values: Matrix, holes: Holes, cluster: int) -> _ScoreMoments:
         loadings, noise = self.as_factors()
@@ -300,7 +355,7 @@ class LowRank(Gaussians):
         xy = weighted @ moments.filled
         xy[1:] += carried
         yy = weights @ moments.filled**2 + (carried * loadings.T).sum(0) + missing.sum(1) * self.noise[cluster]
-        return Expectation(CrossProducts(xx, xy, yy), moments.log_density)
+        return Expectation(CrossProducts(xx, xy, yy), moments.log_density, moments.filled)
 
     def _condition(
         self, values: Matrix, holes: Holes, spans: Indices, log_density: Matrix, filled: Matrix, rng: Rng | None

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from lrbayes._core.types import Floats, Indices, Mask, Matrix, Rng, Tensor
 from lrbayes._data.codecs import IntervalCells
 from lrbayes._data.encoding import CodedTable
+from lrbayes._data.stretching import Places
 from lrbayes._kernels import intervals
 from lrbayes._parts.part import Quantity, Variables, Work
 from lrbayes._parts.roles import Given, LatentMap, Simulation
@@ -27,6 +28,7 @@ class IntervalColumn:
 
     @property
     def learned(self) -> bool:
+        # A single threshold stays fixed, since the column's mean can move in its place.
         return len(self.thresholds) > 1
 
 
@@ -66,9 +68,14 @@ class Intervals(LatentMap[Thresholds]):
                 return own.values[..., start:stop] if member.learned else np.array(member.thresholds)
         return np.empty(0)
 
-    def initial(self) -> Thresholds:
+    @cached_property
+    def _starts(self) -> Floats:
+        """Where the learned thresholds start, and where the cells' ends assume them to be."""
         learned = [member.thresholds for member in self.members if member.learned]
-        return Thresholds(np.concatenate([np.empty(0), *learned]))
+        return np.concatenate([np.empty(0), *learned])
+
+    def initial(self) -> Thresholds:
+        return Thresholds(self._starts.copy())
 
     def variable_names(self) -> list[str]:
         return ["cuts"]
@@ -87,11 +94,8 @@ class Intervals(LatentMap[Thresholds]):
         cells = self._cells(rows)
         if not len(own.values):
             return cells.lower, cells.upper
-        above = cells.levels + self._spans[:, 0]
-        has_lower = cells.levels > 0
-        has_upper = (cells.levels >= 0) & (above < self._spans[:, 1])
-        lower = np.where(has_lower, own.values.take(above - 1, mode="clip"), cells.lower)
-        upper = np.where(has_upper, own.values.take(above, mode="clip"), cells.upper)
+        lower = intervals.stretch(cells.lower, self._starts, own.values, self._spans)
+        upper = intervals.stretch(cells.upper, self._starts, own.values, self._spans)
         return lower, upper
 
     # The PyMC graph
@@ -122,22 +126,25 @@ class Intervals(LatentMap[Thresholds]):
 
     def graph_bounds(self, priors: Thresholds, rows: Rows, free: Mask, bounds: CellBounds) -> CellBounds:
         cells = self._cells(rows)
-        above = np.where(cells.levels >= 0, cells.levels + self._spans[:, 0], -1)
-        lower, nominal_lower = self._graph_end(priors, free, cells.lower, above - 1)
-        upper, nominal_upper = self._graph_end(priors, free, cells.upper, above)
+        lower, nominal_lower = self._graph_end(priors, free, cells.lower)
+        upper, nominal_upper = self._graph_end(priors, free, cells.upper)
         return CellBounds(lower, upper, nominal_lower, nominal_upper)
 
-    def _graph_end(self, priors: Thresholds, free: Mask, ends: Matrix, slots: Indices) -> tuple[Tensor, Floats]:
-        """One end of each free cell, as a tensor and as at the start. A slot of 0 or more is a learned threshold."""
+    def _graph_end(self, priors: Thresholds, free: Mask, ends: Matrix) -> tuple[Tensor, Floats]:
+        """One end of each free cell, as a tensor and as at the start."""
         import pytensor.tensor as pt
 
         nominal = np.full(free.shape, np.nan)
         nominal[:, self.columns] = ends
-        slot = np.full(free.shape, -1)
-        slot[:, self.columns] = np.where(np.isfinite(ends), slots, -1)
-        end = pt.constant(np.nan_to_num(nominal[free], posinf=0, neginf=0))
-        if (slot >= 0).any():
-            end = pt.where(slot[free] >= 0, priors.values[slot[free].clip(0)], end)
+        start = np.nan_to_num(nominal[free], posinf=0, neginf=0)
+        _, column_of_cell = free.nonzero()
+        end = pt.constant(start)
+        for member in self.members:
+            if member.learned:
+                places = Places.of(start, np.array(member.thresholds))
+                end = pt.where(
+                    column_of_cell == member.column, places.among(self.thresholds(priors, member.column)), end
+                )
         return end, nominal[free]
 
     # Updates
@@ -159,8 +166,13 @@ class Intervals(LatentMap[Thresholds]):
         chosen = np.zeros((n_rows, n_clusters, len(self.columns)))
         lower, upper = self._ends(given.parameters[self], given.rows)
         loadings, noise = given.gaussians.as_factors()
-        cells = (given.rows.values, self.columns, lower, upper)
-        intervals.simulate(*cells, given.gaussians.mean, loadings, noise, counts, rng, log_probability, chosen)
+        for clusters, shifts in given.gaussians.cluster_shifts(n_rows):
+            own_counts = np.zeros_like(counts)
+            own_counts[:, clusters] = counts[:, clusters]
+            own_shifts = shifts.take(self.columns, 1)
+            cells = (given.rows.values - shifts, self.columns, lower - own_shifts, upper - own_shifts)
+            intervals.simulate(*cells, given.gaussians.mean, loadings, noise, own_counts, rng, log_probability, chosen)
+            chosen[:, clusters] += own_shifts[:, None]
         return Simulation(log_probability, chosen)
 
     def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:

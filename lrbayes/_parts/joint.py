@@ -11,8 +11,19 @@ from lrbayes._core.records import arrays_of, with_arrays
 from lrbayes._core.types import Floats, Matrix
 from lrbayes._parts.gaussians import Gaussians
 from lrbayes._parts.part import Parameters, Part, Variables
-from lrbayes._parts.roles import ClusterTerm, ClusterWeights, Covariance, Given, LatentMap, Refreshing, RowFactor
+from lrbayes._parts.roles import (
+    ClusterTerm,
+    ClusterWeights,
+    Covariance,
+    CovariateModel,
+    Given,
+    LatentMap,
+    MeanShift,
+    Refreshing,
+    RowFactor,
+)
 from lrbayes._parts.rows import Rows
+from lrbayes._parts.shifted import Shifted
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,14 @@ class JointModel:
         return self.parts_of(ClusterTerm)
 
     @cached_property
+    def mean_shift(self) -> MeanShift[Any] | None:
+        return next(iter(self.parts_of(MeanShift)), None)
+
+    @cached_property
+    def covariate_model(self) -> CovariateModel[Any] | None:
+        return next(iter(self.parts_of(CovariateModel)), None)
+
+    @cached_property
     def latent_maps(self) -> list[LatentMap[Any]]:
         return self.parts_of(LatentMap)
 
@@ -74,7 +93,12 @@ class JointModel:
     @cached_property
     def iterative(self) -> bool:
         """Whether a row's unknown cells can only be drawn by a Markov chain."""
-        return bool(self.refreshing)
+        return bool(self.refreshing) or (self.covariate_model is not None and self.covariate_model.iterative)
+
+    @cached_property
+    def moves_clusters(self) -> bool:
+        """Whether whole clusters can be split and merged."""
+        return self.n_clusters > 1 and not any(part.by_cluster for part in self.parts)
 
     @property
     def open_ended(self) -> bool:
@@ -143,7 +167,8 @@ class JointModel:
             if np.shape(found) == variables[name].shape:
                 variables[name] = found
             else:
-                variables[name][: other.n_clusters] = found
+                # Whatever belongs to the further clusters comes last.
+                variables[name][: len(found)] = found
         adopted = self.from_variables(variables)
         if self.cluster_weights is None or other.n_clusters == self.n_clusters:
             return adopted
@@ -165,13 +190,29 @@ class JointModel:
         return self.cluster_weights.weights(parameters[self.cluster_weights])
 
     def given(self, parameters: Parameters, rows: Rows) -> Given:
-        return Given(parameters, self.components(parameters), rows)
+        """The components of some rows, shifted by their covariates. A hole among those counts as the average level."""
+        return self._shifted(parameters, self.components(parameters), rows)
+
+    def following(self, given: Given, covariates: Matrix | None) -> Given:
+        """The same for other covariates (n, c) of the same rows."""
+        if covariates is given.rows.covariates:
+            return given
+        return self._shifted(given.parameters, given.gaussians.unshifted, given.rows.with_covariates(covariates))
+
+    def _shifted(self, parameters: Parameters, gaussians: Gaussians, rows: Rows) -> Given:
+        part = self.mean_shift
+        if part is not None and rows.covariates is not None:
+            gaussians = Shifted(gaussians.mean, gaussians, part.shift(parameters[part], rows.covariates))
+        return Given(parameters, gaussians, rows)
 
     def log_cluster_weights(self, parameters: Parameters, rows: Rows) -> Matrix:
-        """What each cluster adds to a row's log density besides its cells', (n, k)."""
+        """What each cluster adds to a row's log density besides its cells', (n, k). The covariates must be complete."""
         if not self.cluster_terms:
             return np.zeros((len(rows), 1))
         first, *others = (part.log_cluster_weights(parameters[part], rows) for part in self.cluster_terms)
         total = sum(others, first)
+        categories = self.covariate_model
+        if categories is not None and categories.by_cluster and rows.covariates is not None:
+            total = total + categories.log_probability(parameters[categories], rows.covariates)
         # The weights alone are one line, which all rows share.
         return total if len(total) == len(rows) else total.repeat(len(rows), 0)

@@ -13,7 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from lrbayes._core.records import arrays_of, map_arrays, with_arrays
-from lrbayes._core.types import Floats, Rng, Vector
+from lrbayes._core.types import Floats, Indices, Rng, Vector
 from lrbayes._data.encoding import CodedTable
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import Statistics
@@ -155,6 +155,15 @@ class Part(ABC, Generic[P]):
     def log_penalty(self, own: P, statistics: Statistics, penalty: Penalty) -> float:
         """What this part adds to the log likelihood in the objective that `maximize` climbs."""
         return 0.0
+
+    @property
+    def by_cluster(self) -> bool:
+        """Whether `draw` reads old parameters of each cluster. Clusters then cannot be split or merged."""
+        return False
+
+    def reordered(self, own: P, statistics: Any, order: Indices) -> tuple[P, Any]:
+        """This part's parameters and statistics, as far as `draw` reads them, with the clusters in another order."""
+        return own, statistics
 
     # Starting and budgeting
 

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lrbayes._core.records import map_arrays
 from lrbayes._core.types import Floats, Indices, Mask, Matrices, Matrix, Rng, Tensor, Vector
-from lrbayes._parts.gaussians import Gaussians
+from lrbayes._parts.gaussians import Gaussians, Unexplained
 from lrbayes._parts.part import P, Parameters, Part, Penalty, Quantity
 from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._parts.shifted import RowShift
 from lrbayes._parts.statistics import CrossProducts, Statistics
 from lrbayes._parts.symbolic.records import CellBounds, LatentScores, SymbolicGaussians
 from lrbayes._priors import VARIANCE_FLOOR, Priors
@@ -140,6 +142,9 @@ class ClusterTerm(Part[P]):
     def log_evidence(self, own: P, statistics: Statistics) -> float:
         """Those terms summed over labelled rows, with the parameters that `draw` updates first integrated out."""
 
+    def reordered(self, own: P, statistics: Any, order: Indices) -> tuple[P, Any]:
+        return own, map_arrays(lambda sums: sums[order], statistics)
+
     def expected_statistics(self, rows: Rows, responsibilities: Matrix) -> Any:
         """As `statistics`, when each row belongs to the clusters by weights (k, n)."""
         return None
@@ -177,6 +182,80 @@ class ClusterWeights(ClusterTerm[P]):
     def finite(self) -> "ClusterWeights[Any]":
         """Exchangeable weights for the same number of clusters."""
         return self
+
+
+class MeanShift(Part[P]):
+    """Adds a linear function of a row's covariates to its mean. A model has at most one such part.
+
+    The covariance is fitted to the rows less their shifts. This part follows, with any scores integrated out.
+    """
+
+    @abstractmethod
+    def shift(self, own: P, covariates: Matrix) -> RowShift:
+        """That of rows with these covariates (n, c)."""
+
+    @abstractmethod
+    def graph_shift(self, priors: Any, covariates: Tensor) -> Tensor:
+        """The same in the PyMC graph, (k or 1, n, p)."""
+
+    @abstractmethod
+    def level_effects(self, own: P) -> Matrices:
+        """What each level of each categorical covariate adds, (k or 1, levels, p)."""
+
+    @abstractmethod
+    def guess(self, rows: Rows) -> P:
+        """Rough parameters that need no others."""
+
+    @abstractmethod
+    def expected_statistics(self, rows: Rows, responsibilities: Matrix, residuals: list[Matrix]) -> Any:
+        """As `statistics`, given the clusters' weights (k, n) and, under each, the expected rows less their shifts."""
+
+    @abstractmethod
+    def draw_effects(self, own: P, statistics: Statistics, gaussians: Gaussians, rng: Rng) -> P:
+        """As `draw`, given the clusters' new components."""
+
+    @abstractmethod
+    def maximize_effects(self, own: P, statistics: Statistics, gaussians: Gaussians, penalty: Penalty) -> P:
+        """As `maximize`, given the clusters' new components."""
+
+    def standardised(self, draws: P, weights: Floats, unit: Floats) -> list[Quantity]:
+        """What is monitored, given the clusters' weights (chain, draw, k) and the columns' units (chain, draw, p)."""
+        return []
+
+
+class CovariateModel(Part[P]):
+    """The distribution of the categorical covariates, given the numeric ones and perhaps the cluster.
+
+    A model has at most one such part. Its statistics are the rows themselves.
+    """
+
+    @property
+    @abstractmethod
+    def iterative(self) -> bool:
+        """Whether the fitted rows need a Markov chain on its account."""
+
+    @property
+    @abstractmethod
+    def level_shares(self) -> tuple[tuple[float, ...], ...]:
+        """The observed shares of each category's levels."""
+
+    @abstractmethod
+    def log_probability(self, own: P, covariates: Matrix, counted: Mask | None = None) -> Matrix:
+        """That of complete covariates in each cluster, (n, k or 1); or the terms of those that are `counted` (n, c)."""
+
+    @abstractmethod
+    def graph_log_probability(self, priors: Any, covariates: Tensor, known: Matrix) -> Tensor:
+        """The same in the PyMC graph. `known` (n, c) has the numeric covariates as numbers."""
+
+    @abstractmethod
+    def simulate(self, own: P, covariates: Matrix, labels: Indices, rng: Rng) -> Matrix:
+        """Fill each hole given the categories before it. The density of that is `log_probability` of the holes."""
+
+    @abstractmethod
+    def redraw(
+        self, own: P, completed: CompletedRows, missing: Mask, cells: Unexplained, level_effects: Matrices, rng: Rng
+    ) -> Matrix:
+        """Draw the `missing` covariates (n, c) in turn, given the others, the cluster and the known cells."""
 
 
 class Given(NamedTuple):

@@ -37,6 +37,7 @@ class Rows:
     values: Matrix  # (n, p) latent values; NaN unless known exactly
     inputs: Mapping[str, Any] = field(default_factory=dict)  # by a part's name, the record of its `Part.encode`
     weights: Vector | None = None  # (n,) how often each row counts, in a bootstrap resample
+    covariates: Matrix | None = None  # (n, c) the categories' codes, NaN in their holes; then standardised numbers
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,11 +46,17 @@ class Rows:
     def holes(self) -> Holes:
         return Holes.of(self.values)
 
+    @cached_property
+    def lacks_covariates(self) -> bool:
+        """Whether any row has a hole in a covariate."""
+        return self.covariates is not None and bool(np.isnan(self.covariates).any())
+
     def take(self, which: Indices | Mask | slice) -> "Rows":
         """Some of the rows."""
         inputs = {name: map_arrays(lambda array: array[which], record) for name, record in self.inputs.items()}
         weights = None if self.weights is None else self.weights[which]
-        return Rows(self.values[which], inputs, weights)
+        covariates = None if self.covariates is None else self.covariates[which]
+        return Rows(self.values[which], inputs, weights, covariates)
 
     def sample(self, most: int, rng: Rng) -> "Rows":
         """A random sample of at most so many rows, in their order."""
@@ -60,6 +67,9 @@ class Rows:
     def with_values(self, values: Matrix) -> "Rows":
         return replace(self, values=values)
 
+    def with_covariates(self, covariates: Matrix | None) -> "Rows":
+        return self if covariates is self.covariates else replace(self, covariates=covariates)
+
 
 class CompletedRows(NamedTuple):
     """One draw of all that is unknown about n rows."""
@@ -68,3 +78,10 @@ class CompletedRows(NamedTuple):
     labels: Indices  # (n,) the clusters
     log_density: Vector  # (n,) of the cells that were held fixed in the draw
     scores: Matrix | None = None  # (n, q) about their cluster's centre, if they were drawn with the cells
+    covariates: Matrix | None = None  # (n, c) without holes
+    shifts: Matrix | None = None  # (n, p) what those add to each row's mean
+
+    @property
+    def residuals(self) -> Matrix:
+        """The rows less their shifts (n, p), which is what the clusters' own means and covariances are about."""
+        return self.latent if self.shifts is None else self.latent - self.shifts

@@ -81,7 +81,7 @@ def _predictive_mixtures(posterior: Posterior, rows: Rows, i: Indices, j: Indice
     variances = []
     for index in posterior.spread(draws):
         parameters = posterior.at(index)
-        gaussians = joint.components(parameters)
+        gaussians = joint.given(parameters, rows).gaussians
         shares = np.ones((len(rows), 1))
         if joint.n_clusters > 1:
             shares = responsibilities(gaussians, joint.log_cluster_weights(parameters, rows), rows.values)
@@ -151,7 +151,10 @@ def summarise(
     draws = int(np.clip(_NUMBERS_AT_ONCE / len(data) / joint.n_columns, 25, 400))
     summarise_chunk = _summarise_samples
     numbers_per_cell = 300
-    if not joint.iterative and all(codec.linear for codec in posterior.encoding.codecs):
+    encoding = posterior.encoding
+    lacks_covariates = any(data.frame[codec.label].hasnans for codec in encoding.categories)
+    are_linear = all(codec.linear for codec in encoding.codecs if codec.label not in encoding.covariate_positions)
+    if are_linear and not (joint.iterative or lacks_covariates):
         summarise_chunk = _summarise_exactly
         numbers_per_cell = min(draws, posterior.size) * min(joint.n_clusters, 8)
 

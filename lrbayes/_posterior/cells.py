@@ -14,6 +14,7 @@ from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel, EncodedTable
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
+from lrbayes._parts.rows import CompletedRows
 from lrbayes._posterior.posterior import Posterior
 from lrbayes._tables import Cells
 
@@ -65,16 +66,18 @@ class WantedCells:
         """The wanted cells' rows in the whole table."""
         return {label: (rows + self.start).astype(np.int32) for label, rows in self.rows.items()}
 
-    def decode(self, latent: Matrix, parameters: Parameters, shifts: Mapping[Label, Shift] | None = None) -> Cells:
-        """The wanted cells' codes, from completed latent rows (n, p)."""
+    def decode(
+        self, completed: CompletedRows, parameters: Parameters, shifts: Mapping[Label, Shift] | None = None
+    ) -> Cells:
+        """The wanted cells' codes, from completed rows."""
         cells = {}
         for label, rows in self.rows.items():
-            span = self.bound.encoding.spans[label]
-            own = latent[rows, span.start : span.stop]
             if shifts and label in shifts:
+                span = self.bound.encoding.spans[label]
+                own = completed.latent[rows, span.start : span.stop]
                 cells[label] = self._shifted(label, own, parameters, shifts[label])
             else:
-                cells[label] = self.bound.decode(label, own, parameters)
+                cells[label] = self.bound.codes(label, completed, parameters, rows)
         return cells
 
     def _shifted(self, label: Label, latent: Matrix, parameters: Parameters, shift: Shift) -> Floats:
@@ -93,7 +96,7 @@ class WantedCells:
         for index in chosen:
             parameters = posterior.at(index)
             chain = islice(self.sampler.chain(parameters, rng), repeats * draws // len(chosen))
-            samples += [self.decode(completed.latent, parameters) for completed in chain]
+            samples += [self.decode(completed, parameters) for completed in chain]
         return {label: np.array([sample[label] for sample in samples]) for label in self.rows}
 
 
@@ -161,6 +164,6 @@ class DrawnCells(Sequence[Cells]):
         for chunk in self._chunks():
             rng = np.random.default_rng([self.seed, 5, table, chunk.start, *self.data.batch])
             completed = next(chunk.sampler.chain(parameters, rng))
-            chunks.append(chunk.decode(completed.latent, parameters, self.shifts))
+            chunks.append(chunk.decode(completed, parameters, self.shifts))
         codecs = self.posterior.encoding.by_label
         return {label: codecs[label].values(codes) for label, codes in join(chunks, codecs).items()}

@@ -46,12 +46,11 @@ def _memberships(posterior: Posterior, index: int, rows: Rows, rng: Rng) -> Matr
     if not joint.row_factors:
         return _ignoring_row_factors(posterior, index, rows, rng)
     parameters = posterior.at(index)
-    gaussians = joint.components(parameters)
-    log_weights = joint.log_cluster_weights(parameters, rows)
     count = 5 if posterior.size > 1 else 300
-    total = np.zeros(log_weights.shape)
+    total = np.zeros((len(rows), joint.n_clusters))
     for completed in islice(RowSampler(joint, rows).chain(parameters, rng), count):
-        total += responsibilities(gaussians, log_weights, completed.latent)
+        given = joint.given(parameters, rows.with_covariates(completed.covariates))
+        total += responsibilities(given.gaussians, joint.log_cluster_weights(parameters, given.rows), completed.latent)
     return total / count
 
 

@@ -195,7 +195,8 @@ def misfit_doubts(posterior: Posterior, rows: Rows) -> list[str]:
         for index in posterior.cycled(_CHECKED_DRAWS):
             parameters = posterior.at(index)
             completed = next(sampler.chain(parameters, rng))
-            yield Completion(joint.given(parameters, sampler.rows), joint.weights(parameters), completed)
+            given = joint.given(parameters, sampler.rows.with_covariates(completed.covariates))
+            yield Completion(given, joint.weights(parameters), completed)
 
     doubts = []
     for part in joint.row_factors:

@@ -61,11 +61,15 @@ def _expected_scores(sampler: RowSampler, parameters: Parameters, rng: Rng) -> M
     rows = sampler.rows
     part = _shared_factors(joint)
     no_noise = np.zeros((len(rows), joint.rank))
-    if joint.iterative:
+    if sampler.iterative:
         total = np.zeros_like(no_noise)
         for completed in islice(sampler.chain(parameters, rng), _STEPS_TO_AVERAGE):
-            total += part.scores(parameters[part], completed.latent, completed.labels, no_noise)
+            total += part.scores(parameters[part], completed.residuals, completed.labels, no_noise)
         return total / _STEPS_TO_AVERAGE
+    # The clusters of a factor model all shift a row alike.
+    shifts = joint.given(parameters, rows).gaussians.row_shifts(np.zeros(len(rows), np.int64))
+    if shifts is not None:
+        rows = rows.with_values(rows.values - shifts)
     gaussians = joint.components(parameters)
     shares = responsibilities(gaussians, joint.log_cluster_weights(parameters, rows), rows.values)
     filled = np.zeros_like(rows.values)
@@ -79,7 +83,7 @@ def _drawn_scores(sampler: RowSampler, parameters: Parameters, rng: Rng) -> Matr
     part = _shared_factors(sampler.model)
     completed = next(sampler.chain(parameters, rng))
     normals = rng.standard_normal((len(sampler.rows), part.rank))
-    return part.scores(parameters[part], completed.latent, completed.labels, normals)
+    return part.scores(parameters[part], completed.residuals, completed.labels, normals)
 
 
 @one_blas_thread

@@ -16,7 +16,7 @@ def log_jacobian(encoding: Encoding, table: CodedTable) -> Vector:
     """What turns each row's latent log density into that of its values: the sum of log d latent / d value, (n,)."""
     total = np.zeros(len(table.latent))
     for codec in encoding.codecs:
-        if isinstance(codec, Numbers):
+        if isinstance(codec, Numbers) and codec.cuts:
             exact = ~np.isnan(table.latent[:, encoding.spans[codec.label].start])
             total[exact] += codec.scale.log_slope(table.codes[codec.label][exact])
     return total
@@ -24,7 +24,7 @@ def log_jacobian(encoding: Encoding, table: CodedTable) -> Vector:
 
 def _particles(posterior: Posterior) -> int:
     """How many simulate the probability of a row's intervals."""
-    if sum(len(part.columns) for part in posterior.joint.latent_maps) == 1:
+    if sum(len(part.columns) for part in posterior.joint.latent_maps) == 1 and not posterior.joint.covariate_model:
         # With one interval in a row, every particle has the same weight.
         return 1
     return 32 if posterior.size > 1 else 2000

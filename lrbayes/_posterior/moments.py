@@ -18,9 +18,11 @@ from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.memory import check_size
 from lrbayes._core.types import Floats, Indices, Label
 from lrbayes._data.codecs import Codec, Constant, Levels, Numbers
+from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines.monitors import latent_moments
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts.part import Parameters
+from lrbayes._posterior.completed_moments import completed_moments, lacks_closed_form
 from lrbayes._posterior.posterior import Posterior, labels_index
 
 if TYPE_CHECKING:
@@ -130,8 +132,10 @@ def _of_varying(posterior: Posterior, codecs: Sequence[Numbers | Levels], i: Ind
     return Moments(mean.reshape(*posterior.shape, -1), covariance.reshape(*posterior.shape, -1))
 
 
-def moments(posterior: Posterior, labels: Sequence[Label], i: Indices, j: Indices) -> Moments:
+def moments(posterior: Posterior, data: IncompleteTable, labels: Sequence[Label], i: Indices, j: Indices) -> Moments:
     """The means of `labels` (chain, draw, label), and the covariances of labels i and j (chain, draw, pair)."""
+    if lacks_closed_form(posterior):
+        return Moments(*completed_moments(posterior, data, labels, i, j))
     codecs = [posterior.encoding.by_label[label] for label in labels]
     varying = [codec for codec in codecs if not isinstance(codec, Constant)]
     varies = np.array([not isinstance(codec, Constant) for codec in codecs])
@@ -147,30 +151,30 @@ def moments(posterior: Posterior, labels: Sequence[Label], i: Indices, j: Indice
     return Moments(mean, covariance)
 
 
-def full_moments(posterior: Posterior, labels: Sequence[Label]) -> Moments:
+def full_moments(posterior: Posterior, data: IncompleteTable, labels: Sequence[Label]) -> Moments:
     """The means of `labels`, and their covariance matrices (chain, draw, label, label)."""
     i, j = np.tril_indices(len(labels))
-    mean, lower_triangle = moments(posterior, labels, i, j)
+    mean, lower_triangle = moments(posterior, data, labels, i, j)
     covariance = np.empty((*posterior.shape, len(labels), len(labels)))
     covariance[..., i, j] = lower_triangle
     covariance[..., j, i] = lower_triangle
     return Moments(mean, covariance)
 
 
-def labelled_moments(posterior: Posterior, columns: object, every_column: Sequence[Label]) -> "xr.Dataset":
+def labelled_moments(posterior: Posterior, data: IncompleteTable, columns: object) -> "xr.Dataset":
     """The moments of the user's choice among a table's columns; by default of all that have any."""
     import xarray as xr
 
     known = [codec.label for codec in posterior.encoding.codecs if has_moments(codec)]
     labels = known if columns is None else as_labels(columns, known)
-    require_columns(labels, every_column, "columns")
+    require_columns(labels, data.frame.columns, "columns")
     wrong = [label for label in labels if label not in known]
     if wrong or not labels:
         refused = f", not {listing(wrong)}" if wrong else ""
         raise ModelError(f"Moments exist only for {listing(known) or 'no column'}{refused}.")
     check_size(16.0 * posterior.size * len(labels) ** 2, "These covariances", "Name fewer columns=")
 
-    mean, covariance = full_moments(posterior, labels)
+    mean, covariance = full_moments(posterior, data, labels)
     dims = ("chain", "draw", "column")
     variables = {"mean": (dims, mean), "covariance": ((*dims, "column_2"), covariance)}
     index = labels_index(labels)

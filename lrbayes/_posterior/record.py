@@ -101,7 +101,7 @@ class FitRecord:
     def identified(self) -> "xr.Dataset":
         """The draws of what the data identify. Edit only a copy."""
         relabelling = self.relabelling if self.posterior.joint.n_clusters > 1 else None
-        return summary.identified(self.posterior, relabelling, self.n_rows)
+        return summary.identified(self.posterior, self.data, relabelling, self.n_rows)
 
     # Describing
 

@@ -10,6 +10,7 @@ import pandas as pd
 from lrbayes._core.draws import describe, flatten
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Floats
+from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._parts.part import Part, Reported
 from lrbayes._posterior.clusters import LEAST_SHARE, Relabelling, count_clusters
 from lrbayes._posterior.moments import full_moments, has_moments, moments
@@ -22,9 +23,9 @@ _MOST_COLUMNS_FOR_COVARIANCE = 50
 _MOST_COLUMNS_FOR_CORRELATIONS = 15
 
 
-def _of_moments(posterior: Posterior) -> list[Reported]:
+def _of_moments(posterior: Posterior, data: IncompleteTable) -> list[Reported]:
     """The columns' means, and their covariance or, if they are many, their variances."""
-    labels = [codec.label for codec in posterior.encoding.codecs if codec.cuts and has_moments(codec)]
+    labels = [label for label in posterior.encoding.drawn if has_moments(posterior.encoding.by_label[label])]
     if not labels:
         return []
     names = [str(label) for label in labels]
@@ -32,10 +33,10 @@ def _of_moments(posterior: Posterior) -> list[Reported]:
         names = [repr(label) for label in labels]
     by_column = {"column": names}
     if len(labels) <= _MOST_COLUMNS_FOR_COVARIANCE:
-        mean, covariance = full_moments(posterior, labels)
+        mean, covariance = full_moments(posterior, data, labels)
         return [Reported("mean", mean, by_column), Reported("covariance", covariance, by_column | {"column_2": names})]
     every = np.arange(len(labels))
-    mean, variance = moments(posterior, labels, every, every)
+    mean, variance = moments(posterior, data, labels, every, every)
     return [Reported("mean", mean, by_column), Reported("variance", variance, by_column)]
 
 
@@ -75,12 +76,14 @@ def _of_clusters(posterior: Posterior, relabelling: Relabelling, n_rows: int) ->
 
 
 @one_blas_thread
-def identified(posterior: Posterior, relabelling: Relabelling | None, n_rows: int) -> "xr.Dataset":
+def identified(
+    posterior: Posterior, data: IncompleteTable, relabelling: Relabelling | None, n_rows: int
+) -> "xr.Dataset":
     """The draws of what is identified, in the data's units and with text labels."""
     import xarray as xr
 
     joint = posterior.joint
-    reports = _of_moments(posterior)
+    reports = _of_moments(posterior, data)
     reports += _of_parts(posterior, [part for part in joint.parts if part not in joint.cluster_terms])
     if relabelling is not None:
         reports += _of_clusters(posterior, relabelling, n_rows)

@@ -1,13 +1,20 @@
-"""The paragraph that describes a fit for the methods section of a paper."""
+"""The paragraph that describes a fit, or some imputations, for the methods section of a paper."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
+from lrbayes._core.convergence import MAX_RHAT, MIN_ESS
 from lrbayes._core.errors import listing
 from lrbayes._core.version import __version__
 from lrbayes._data.kinds import Censored
+from lrbayes._posterior.diagnostics import Diagnostics
+from lrbayes._posterior.provenance import Provenance, Source
 from lrbayes._posterior.record import FitRecord
+from lrbayes._report.treatment import kind_name, treatment
+from lrbayes._report.words import counted, joined
+from lrbayes._tables import CompletedTables
 
 _MODELS = {
     "PPCA": "probabilistic principal component analysis (Tipping and Bishop 1999)",
@@ -17,6 +24,12 @@ _MODELS = {
     "MultivariateNormal": "a multivariate normal distribution",
     "GaussianMixture": "a mixture of Gaussians",
     "DPMixture": "a truncated Dirichlet process mixture of Gaussians (Kim et al. 2014)",
+}
+_COVARIANCES = {"full": "that each have their own covariance", "tied": "that share one covariance"}
+# The first of these that `choices` has is the one that set the weights.
+_SCORES = {
+    "energy": "the energy score of held-out cells, taken jointly by row",
+    "crps": "the continuous ranked probability score of held-out cells",
 }
 
 
@@ -42,14 +55,16 @@ def _model(fit: FitRecord) -> str:
     if joint.n_clusters > 1:
         limit = "up to " if joint.open_ended else ""
         model += f" with {limit}{joint.n_clusters} clusters"
+        covariance = getattr(fit.posterior.bound.spec, "covariance", None)
+        if covariance in _COVARIANCES:
+            model += f" {_COVARIANCES[covariance]}"
     return model
 
 
 def _chains(fit: FitRecord) -> str:
     """The number and length of the chains, in words."""
     n_chains, n_draws = fit.posterior.shape
-    noun = "chains" if n_chains > 1 else "chain"
-    run = f"{n_chains} {noun} of {n_draws} draws"
+    run = f"{counted(n_chains, 'chain')} of {counted(n_draws, 'draw')}"
     if fit.thin > 1:
         run += f" thinned by {fit.thin}"
     return f"{run}, after {fit.tune} discarded iterations"
@@ -68,13 +83,11 @@ def _algorithm(fit: FitRecord) -> str:
     return by_method[fit.method]
 
 
-def _modelling(fit: FitRecord) -> Iterator[str]:
-    """Sentences on the model and how it was fitted."""
+def _modelling(fit: FitRecord) -> str:
+    """The sentence on the model and how it was fitted."""
     model = _model(fit)
     algorithm = _algorithm(fit)
-    yield f"The variables were modelled jointly by {model}, fitted by {algorithm}, in lrbayes {__version__}."
-    if not all(codec.linear for codec in fit.posterior.encoding.codecs):
-        yield "Discrete, bounded and skewed variables were modelled through latent Gaussian values."
+    return f"The variables were modelled jointly by {model}, fitted by {algorithm}, in lrbayes {__version__}."
 
 
 def _assumptions(fit: FitRecord) -> Iterator[str]:
@@ -82,27 +95,145 @@ def _assumptions(fit: FitRecord) -> Iterator[str]:
     censored = [codec.label for codec in fit.posterior.encoding.codecs if isinstance(codec.kind, Censored)]
     if censored:
         yield f"Missing values of {listing(censored)} were taken to lie beyond their detection limits."
+    kinds = fit.column_table()["kind"]
+    limited = [label for label, kind in kinds.items() if kind_name(kind) == "Interval"]
+    if limited:
+        yield f"Missing values of {listing(limited)} were taken to lie within their cells' limits."
     dependences = [part.dependence() for part in fit.posterior.joint.parts]
     reasons = " and ".join(reason for reason in dependences if reason)
     if reasons:
         yield f"The chance of being missing was modelled as depending {reasons}, which the data cannot verify."
-    if censored or reasons:
+    if censored or limited or reasons:
         yield "Rows were assumed independent, and other values missing at random."
     else:
         yield "Rows were assumed independent, and values missing at random."
 
 
-def _convergence(fit: FitRecord) -> Iterator[str]:
+def _convergence(diagnostics: Diagnostics, subject: str = "The fit") -> Iterator[str]:
     """Sentences on the diagnostics. A fit without chains has no R-hat or effective sample size."""
-    rhat = fit.diagnostics.max_rhat
-    ess = fit.diagnostics.min_ess
+    rhat = diagnostics.max_rhat
+    ess = diagnostics.min_ess
     if np.isfinite(ess):
-        yield f"The largest R-hat was {rhat:.3f}, and the least effective sample size {ess:.0f}."
-    if not fit.diagnostics.converged:
-        yield "The fit did not meet its convergence criteria."
+        yield (
+            f"Over the monitored quantities, the largest R-hat was {rhat:.3f}, "
+            f"and the least effective sample size {ess:.0f}."
+        )
+    if not diagnostics.converged:
+        yield f"{subject} did not meet the convergence criteria."
+    elif rhat > MAX_RHAT or ess < MIN_ESS:
+        yield f"{subject} met the convergence criteria for imputation, but not those for precise posterior summaries."
+    else:
+        yield f"{subject} met the convergence criteria."
 
 
 def methods_paragraph(fit: FitRecord) -> str:
     """How much was missing, how it was modelled, under which assumptions, and whether the fit converged."""
-    sentences = [_amount_missing(fit), *_modelling(fit), *_assumptions(fit), *_convergence(fit)]
+    sentences = [_amount_missing(fit), _modelling(fit), *treatment(fit, fit.data.frame), *_assumptions(fit)]
+    sentences += _convergence(fit.diagnostics)
+    return " ".join(sentences)
+
+
+# Imputations
+
+
+def _amount_imputed(tables: CompletedTables) -> Iterator[str]:
+    """Sentences that count the tables, their filled cells, and the cells that are still empty."""
+    completed = tables.as_imputed().frame(0)
+    n_rows, n_columns = completed.shape
+    n_filled = sum(len(rows) for rows in tables.rows.values())
+    yield (
+        f"In {counted(n_rows, 'row')} of {counted(n_columns, 'variable')}, multiple imputation filled "
+        f"{counted(n_filled, 'missing value')} ({n_filled / completed.size:.1%}), "
+        f"giving {counted(len(tables), 'completed table')}."
+    )
+    n_empty = completed.isna().sum()
+    if n_empty.any():
+        yield f"It left {counted(int(n_empty.sum()), 'cell')} empty, in {listing(n_empty.index[n_empty > 0])}."
+
+
+def _score(choices: pd.DataFrame) -> str | None:
+    """What the models were weighed by, or None if they were not."""
+    for column, words in _SCORES.items():
+        if column in choices:
+            return words if choices[column].notna().any() else None
+    return None
+
+
+def _choice(provenance: Provenance) -> Iterator[str]:
+    """The sentence on how the models were chosen, if there was a choice."""
+    choices = provenance.choices
+    if choices is None or len(choices) == 1:
+        return
+    score = _score(choices)
+    n_used = len(provenance.sources)
+    if score is None:
+        yield f"Of {len(choices)} candidate models, which were not weighed by any score, {n_used} gave tables."
+    elif n_used == 1:
+        yield f"Of {len(choices)} candidate models, which were weighed by {score}, one gave all the tables."
+    else:
+        yield (
+            f"Of {len(choices)} candidate models, which were weighed by {score} (stacking; Yao et al. 2018), "
+            f"{n_used} gave tables according to their weights."
+        )
+
+
+def _models(provenance: Provenance, n_tables: int) -> Iterator[str]:
+    """Sentences on each model that gave tables, and on its chains."""
+    sources = provenance.sources
+    if n_tables != provenance.n_drawn:
+        yield f"That is a selection from the {provenance.n_drawn} tables that were drawn as follows."
+    yield from _choice(provenance)
+    if len(sources) == 1:
+        yield _modelling(sources[0].record)
+    else:
+        for name, record, count in sources:
+            yield (
+                f'The model "{name}", which gave {counted(count, "table")}, was {_model(record)}, '
+                f"fitted by {_algorithm(record)}."
+            )
+        yield f"All were fitted in lrbayes {__version__}."
+    yield "Each table was completed under its own draw of the parameters."
+
+
+def _treatments(sources: Sequence[Source], frame: pd.DataFrame) -> Iterator[str]:
+    """Sentences on the columns. One that does not hold for every model names those for which it does."""
+    models_by_sentence: dict[str, list[str]] = {}
+    for source in sources:
+        for sentence in [*treatment(source.record, frame), *_assumptions(source.record)]:
+            models_by_sentence.setdefault(sentence, []).append(f'"{source.name}"')
+    shared = []
+    for sentence, names in models_by_sentence.items():
+        if len(names) == len(sources):
+            shared.append(sentence)
+        else:
+            yield f"In {joined(names)}, {sentence[0].lower()}{sentence[1:]}"
+    yield from shared
+
+
+def _fitted_sentences(tables: CompletedTables, provenance: Provenance, diagnostics: Diagnostics) -> Iterator[str]:
+    """All that the fits behind the tables can say of them."""
+    frame = tables.table.frame
+    yield from _models(provenance, len(tables))
+    fitted = provenance.sources[0].record
+    if provenance.choices is None and not frame.equals(fitted.data.frame):
+        yield f"The model was fitted to another table, of {counted(fitted.n_rows, 'row')}, and was not refitted."
+    yield from _treatments(provenance.sources, frame)
+    if provenance.choices is not None:
+        yield "Convergence was judged on the means and covariances of the completed table."
+    subject = "The fit" if len(provenance.sources) == 1 else "Taken together, the fits"
+    yield from _convergence(diagnostics, subject)
+    if provenance.choices is None and len(tables) > max(diagnostics.min_ess, 1):
+        yield "The tables outnumber the effective draws, so they may be too alike."
+
+
+def imputations_paragraph(tables: CompletedTables, provenance: Provenance) -> str:
+    """What was filled, by which models in which shares, under which assumptions, and whether all converged."""
+    sentences = list(_amount_imputed(tables))
+    diagnostics = provenance.diagnostics
+    if diagnostics is None:
+        sentences.append("No model is recorded with the tables, so its assumptions and convergence are not known here.")
+    else:
+        sentences += _fitted_sentences(tables, provenance, diagnostics)
+    if tables.derived_names:
+        sentences.append(f"Afterwards, each completed table was used to compute {listing(tables.derived_names)}.")
     return " ".join(sentences)

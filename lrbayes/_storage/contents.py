@@ -1,5 +1,6 @@
 """What a file holds, turned into a manifest with groups of variables, and back."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -10,17 +11,20 @@ from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines.draws import Draws, Trace
 from lrbayes._posterior.posterior import Posterior
 from lrbayes._posterior.record import FitRecord
-from lrbayes._storage.schema import TRACE, Manifest, SavedFit
+from lrbayes._storage.imputed import Imputed, loaded_imputations, saved_imputations
+from lrbayes._storage.schema import SCHEMA, TRACE, ImputationsManifest, Manifest, SavedFit
+from lrbayes._storage.values import Packer
 
 Groups: TypeAlias = Mapping[str, Mapping[str, Floats]]
 """Variables (chain, draw, ...), by the name of their group and their own."""
 
-KINDS = ("fit",)
+KINDS = ("fit", "imputations")
 
 
 class Contents(NamedTuple):
     kind: str  # one of `KINDS`: what `lb.load` returns
     fits: Sequence[FitRecord]
+    imputed: Imputed | None = None
 
 
 def _native(table: Table) -> object:
@@ -28,6 +32,22 @@ def _native(table: Table) -> object:
     if isinstance(table, BlocksTable):
         return {name: _native(part) for name, part in table.parts.items()}
     return table.restore(table.frame, [])
+
+
+def _as_saved(table: Table) -> tuple[str, bytes]:
+    """What a file would hold of the table."""
+    packer = Packer(SCHEMA)
+    text = json.dumps(packer.pack(_native(table)))
+    return text, bytes(packer.blob)
+
+
+def _positions(tables: Sequence[Table]) -> dict[Table, int]:
+    """Each table's position in a file. Equal ones share theirs: a fit from another process has a copy of the data."""
+    distinct = list(dict.fromkeys(tables))
+    if len(distinct) == 1:
+        return {distinct[0]: 0}
+    by_content: dict[tuple[str, bytes], int] = {}
+    return {table: by_content.setdefault(_as_saved(table), len(by_content)) for table in distinct}
 
 
 def _saved_fit(record: FitRecord, number: int, table: int) -> SavedFit:
@@ -50,19 +70,28 @@ def _saved_fit(record: FitRecord, number: int, table: int) -> SavedFit:
     )
 
 
-def take_apart(records: Sequence[FitRecord]) -> tuple[Manifest, Groups]:
-    """The manifest and the variables of some fits. A table that several share is kept once."""
-    tables = list(dict.fromkeys(record.data.table for record in records))
+def take_apart(contents: Contents) -> tuple[Manifest, Groups]:
+    """The manifest, and the variables of the fits. A table that several share is kept once."""
+    imputed = contents.imputed
+    tables = [record.data.table for record in contents.fits]
+    if imputed is not None:
+        tables.append(imputed.tables.table)
+    positions = _positions(tables)
+    one_of_each = {position: table for table, position in positions.items()}
+    natives = [_native(table) for table in one_of_each.values()]
     fits = []
     groups = {}
-    for number, record in enumerate(records):
-        fit = _saved_fit(record, number, tables.index(record.data.table))
+    for number, record in enumerate(contents.fits):
+        fit = _saved_fit(record, number, positions[record.data.table])
         trace = record.posterior.draws.trace
         traced = {name: getattr(trace, field) for name, field in TRACE.items()}
         groups[fit.draws] = record.posterior.variables()
         groups[fit.trace] = {name: values for name, values in traced.items() if values is not None}
         fits.append(fit)
-    return Manifest([_native(table) for table in tables], fits), groups
+    if imputed is None:
+        return Manifest(natives, fits), groups
+    position = positions[imputed.tables.table]
+    return ImputationsManifest(natives, fits, saved_imputations(imputed, position, natives[position])), groups
 
 
 def _draws(fit: SavedFit, groups: Groups) -> Draws:
@@ -74,7 +103,7 @@ def _draws(fit: SavedFit, groups: Groups) -> Draws:
     return Draws(parameters, Trace(**{field: traced[name] for name, field in TRACE.items() if name in traced}))
 
 
-def put_together(manifest: Manifest, groups: Groups) -> list[FitRecord]:
+def put_together(manifest: Manifest, groups: Groups) -> Contents:
     """The inverse of `take_apart`."""
     tables = [as_table(table) for table in manifest.tables]
     records = []
@@ -92,4 +121,6 @@ def put_together(manifest: Manifest, groups: Groups) -> list[FitRecord]:
             n_partitions=fit.n_partitions,
         )
         records.append(record)
-    return records
+    if isinstance(manifest, ImputationsManifest):
+        return Contents("imputations", records, loaded_imputations(manifest.imputations, tables))
+    return Contents("fit", records)

@@ -3,10 +3,12 @@
 import json
 import operator
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from lrbayes._core.arguments import check_path
 from lrbayes._core.errors import DataError
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     import h5netcdf
     import h5py
 
-_FOREIGN = "is not a saved lrbayes fit; lb.load reads only what Fit.save wrote."
+_FOREIGN = "is not a saved lrbayes fit; lb.load reads only what Fit.save or Imputations.save wrote."
 
 
 def _write_variable(group: "h5netcdf.Group", name: str, values: np.ndarray, leading: tuple[str, ...] = ()) -> None:
@@ -41,7 +43,7 @@ def _write(contents: Contents, path: Path) -> None:
     """Write the file, and seal it."""
     import h5netcdf
 
-    manifest, groups = take_apart(contents.fits)
+    manifest, groups = take_apart(contents)
     packer = Packer(SCHEMA)
     text = json.dumps(packer.pack(manifest)).encode()
     with h5netcdf.File(path, "w") as file:
@@ -60,19 +62,32 @@ def _write(contents: Contents, path: Path) -> None:
     seal(path)
 
 
+def _frames(contents: Contents) -> Iterator[pd.DataFrame]:
+    """All that must load unchanged. Of every completed table but the first, that is the columns that can differ."""
+    for record in contents.fits:
+        yield record.data.frame
+    if contents.imputed is None:
+        return
+    tables = contents.imputed.tables
+    yield tables.frame(0)
+    changed = {*tables.rows, *tables.derived_names}
+    for at in range(1, len(tables)):
+        frame = tables.frame(at)
+        yield frame.loc[:, [label in changed for label in frame.columns]]
+
+
 def _verify(contents: Contents, draft: Path) -> None:
     """Refuse a draft whose tables would not load as they were written."""
-    remedy = "Convert it to a plain dtype, such as text or times in a named zone, and fit again."
+    remedy = "Convert it to a plain dtype, such as text or times in a named zone, and try again."
+    refusal = "The fit was not saved" if contents.imputed is None else "The imputations were not saved"
     try:
         loaded = _read(draft, check_seal(draft))
     except Exception as error:
-        raise DataError(
-            f"The fit was not saved, because part of its table would not load again ({error}). {remedy}"
-        ) from error
-    for before, after in zip(contents.fits, loaded.fits, strict=True):
-        changed = first_difference(before.data.frame, after.data.frame)
+        raise DataError(f"{refusal}, because part of the table would not load again ({error}). {remedy}") from error
+    for before, after in zip(_frames(contents), _frames(loaded), strict=True):
+        changed = first_difference(before, after)
         if changed is not None:
-            raise DataError(f"The fit was not saved, because {changed} would not load unchanged. {remedy}")
+            raise DataError(f"{refusal}, because {changed} would not load unchanged. {remedy}")
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
@@ -122,10 +137,10 @@ def _read(path: Path, sealed: bool) -> Contents:
                 variables = {key: file[name][key] for key in file[name]}
                 groups[name] = {key: read(variable) for key, variable in variables.items() if not variable.is_scale}
     if found_format == 1:
-        return Contents(kind, put_together(*format_1.migrate(packed, blob, groups)))
+        return put_together(*format_1.migrate(packed, blob, groups))
     manifest = Packer(SCHEMA, blob).unpack(packed)
     assert isinstance(manifest, Manifest)
-    return Contents(kind, put_together(manifest, groups))
+    return put_together(manifest, groups)
 
 
 def load(path: str | os.PathLike[str]) -> Contents:

@@ -9,11 +9,16 @@ Tags and keys are the format; the names in the code are not. So:
 
 from dataclasses import dataclass, field
 
-from lrbayes._core.types import Label, Mask
+import numpy as np
+import pandas as pd
+
+from lrbayes._core.types import Indices, Label, Mask
 from lrbayes._models.bound import BoundModel
 from lrbayes._posterior.diagnostics import Diagnostics
 from lrbayes._storage.entries import columns, models
+from lrbayes._storage.frames import Values
 from lrbayes._storage.values import Entry
+from lrbayes._tables.derived import Computed
 
 FORMAT = 2
 
@@ -48,12 +53,48 @@ class Manifest:
     fits: list[SavedFit]
 
 
+@dataclass(frozen=True)
+class SavedCells:
+    """One column's filled cells in all the tables."""
+
+    values: np.ndarray | list[np.ndarray]  # (tables, cells); a list if the tables' dtypes differ
+    levels: np.ndarray | None = None  # if given, the values are positions in it
+
+
+@dataclass(frozen=True)
+class SavedImputations:
+    """Completed tables in a manifest. They point to their data, and to the fits behind them."""
+
+    table: int  # its position among the manifest's tables
+    labels: pd.Index  # of the columns; new rows in an array have those of the fitted table
+    frame: pd.DataFrame | None  # the data, only if its container does not imply them
+    dtypes: dict[Label, Values]  # an empty array for each column that takes another dtype when it is filled
+    n_tables: int
+    rows: dict[Label, Indices]
+    cells: dict[Label, SavedCells]
+    computed: list[Computed]
+    fit: int  # a position among the manifest's fits, or -1
+    choices: pd.DataFrame | None  # with such positions in its column ``fit``
+
+
+@dataclass(frozen=True)
+class ImputationsManifest(Manifest):
+    """That of a file of imputations. It has its own tag, so that earlier releases still read a file of one fit."""
+
+    imputations: SavedImputations
+
+
+_CELLS = ("n_tables", "rows", "cells", "computed")
 _RUN = ("seed", "method", "diagnostics", "n_rows", "tune", "thin", "n_partitions")
 
 SCHEMA: dict[str, Entry] = {
     # What a file holds
     "manifest": Entry.of(Manifest, "tables", "fits"),
     "fit": Entry.of(SavedFit, "model", *_RUN, "table", "not_applicable", "subgroups", "draws", "trace"),
+    "imputations_manifest": Entry.of(ImputationsManifest, "tables", "fits", "imputations"),
+    "imputations": Entry.of(SavedImputations, "table", "labels", "frame", "dtypes", *_CELLS, "fit", "choices"),
+    "filled_cells": Entry.of(SavedCells, "values", "levels"),
+    "computed_column": Entry.of(Computed, "name", "values", "rows"),
     "diagnostics": Entry.of(Diagnostics, "converged", "max_rhat", "min_ess", "messages", "objective"),
     **models.ENTRIES,
     **columns.ENTRIES,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lrbayes._core.errors import DataError, listing
-from lrbayes._core.types import Label
+from lrbayes._core.types import Indices, Label
 
 _FAULTS = (ArithmeticError, AttributeError, LookupError, NameError, RuntimeError, SyntaxError, TypeError, ValueError)
 _SPELLING = "In an expression, a power is **, a name with dots or spaces goes in backticks, and text in quotes."
@@ -70,6 +70,21 @@ class Derived(NamedTuple):
                 return self.added_to(frame)[self.name].equals(expected)
         except Exception:
             return False
+
+
+class Computed(NamedTuple):
+    """What the rules for a column gave. Unlike a rule, it can be saved and loaded without running any code."""
+
+    name: str
+    values: list[np.ndarray | pd.api.extensions.ExtensionArray]  # (rows,) for each table
+    rows: Indices | None  # those that rest on a filled cell, if any does
+
+    def added_to(self, frame: pd.DataFrame, at: int) -> pd.DataFrame:
+        """A new frame that has table `at`'s column."""
+        values = self.values[at]
+        result = frame.copy(deep=False)
+        result[self.name] = pd.Series(values, frame.index, values.dtype, copy=True)
+        return result
 
 
 def _with_wide_integers(frame: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lrbayes._core.types import Label, Mask
 from lrbayes._data.containers import Table
-from lrbayes._tables.derived import Derived
+from lrbayes._tables.derived import Computed, Derived
 
 Cells: TypeAlias = dict[Label, np.ndarray]
 """For each column, an array with one entry per filled cell."""
@@ -44,25 +44,41 @@ class CompletedTables:
     rows: Cells  # the positions of the filled cells
     cells: Sequence[Cells]  # their values in each table
     derived: tuple[Derived, ...] = ()
+    computed: tuple[Computed, ...] = ()  # derived columns whose rules are gone; they come before the others
 
     def __len__(self) -> int:
         return len(self.cells)
 
+    @property
+    def derived_names(self) -> list[str]:
+        """The columns that `assign` added or replaced."""
+        names = [column.name for column in self.computed] + [column.name for column in self.derived]
+        return list(dict.fromkeys(names))
+
+    def _before_rules(self, at: int) -> pd.DataFrame:
+        """A table with all that is stored of it."""
+        frame = self.table.filled(self.rows, self.cells[at])
+        for column in self.computed:
+            frame = column.added_to(frame, at)
+        return frame
+
     def frame(self, at: int) -> pd.DataFrame:
         """A table as a pandas frame."""
-        frame = self.table.filled(self.rows, self.cells[at])
+        frame = self._before_rules(at)
         for column in self.derived:
             frame = column.added_to(frame)
         return frame
 
     def container(self, at: int) -> object:
         """A table in the container that the user gave."""
-        changed = dict.fromkeys([*self.rows, *(column.name for column in self.derived)])
+        changed = dict.fromkeys([*self.rows, *self.derived_names])
         return self.table.restore(self.frame(at), list(changed))
 
     def select(self, which: slice) -> "CompletedTables":
         """Some of the tables."""
-        return replace(self, cells=[self.cells[at] for at in range(len(self))[which]])
+        cells = [self.cells[at] for at in range(len(self))[which]]
+        computed = tuple(column._replace(values=column.values[which]) for column in self.computed)
+        return replace(self, cells=cells, computed=computed)
 
     def assign(self, rules: Mapping[str, object]) -> "CompletedTables":
         """The tables with more derived columns."""
@@ -77,12 +93,36 @@ class CompletedTables:
         """These tables themselves."""
         return self
 
+    def as_imputed(self) -> "CompletedTables":
+        """The tables without their derived columns."""
+        return replace(self, derived=(), computed=())
+
+    def frozen(self) -> "CompletedTables":
+        """The same tables, with every cell drawn and every rule run once and for all."""
+        drawn = replace(self, cells=[self.cells[at] for at in range(len(self))])
+        if not self.derived:
+            return drawn
+        rows = drawn.filled_rows()
+        computed = tuple(Computed(name, [], rows.get(name)) for name in self.derived_names)
+        for at in range(len(self)):
+            frame = drawn.frame(at)
+            for column in computed:
+                series = frame[column.name]
+                values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+                # A view would keep the whole of each table in memory.
+                column.values.append(values.copy())
+        return replace(drawn, derived=(), computed=computed)
+
     def filled_rows(self) -> Cells:
         """The positions of the cells that were filled, or are derived from a filled cell of their row."""
         rows = dict(self.rows)
+        for stored in self.computed:
+            rows.pop(stored.name, None)
+            if stored.rows is not None:
+                rows[stored.name] = stored.rows
         if not self.derived:
             return rows
-        frame = self.table.filled(self.rows, self.cells[0])
+        frame = self._before_rules(0)
         for column in self.derived:
             inherited = [rows[label] for label in column.inputs(frame, list(rows))]
             rows.pop(column.name, None)
@@ -99,7 +139,7 @@ class CompletedTables:
         """
         frame = self.table.frame.copy()
         holes = {label: np.isin(np.arange(len(frame)), rows) for label, rows in self.filled_rows().items()}
-        for name in dict.fromkeys(column.name for column in self.derived):
+        for name in self.derived_names:
             frame[name] = frames[0][name]
             holes[name] = holes.get(name, np.False_) | varying(column_codes(frames, name))
         for label, hole in holes.items():

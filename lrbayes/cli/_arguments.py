@@ -62,8 +62,8 @@ def _impute(command: argparse.ArgumentParser) -> None:
     """The flags of ``lrbayes impute``."""
     _add_run(command, "where to write them")
     _add_model(command)
-    command.add_argument("--save", metavar="FIT.nc", help="also save the fit")
-    command.add_argument("--report", metavar="PAGE.html", help="also write the fit's report")
+    command.add_argument("--save", metavar="FIT.nc", help="also save the fit that gave most tables")
+    command.add_argument("--report", metavar="PAGE.html", help="also write a report on the tables and their models")
 
 
 def _inspect(command: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from lrbayes._core.errors import DataError
 from lrbayes._core.types import Floats, Label, Matrix, Vector
 from lrbayes._data.codecs import Codec, Levels, Numbers
+from lrbayes._data.ranks import Ranks
 from lrbayes._data.scale import Scale
 
 
@@ -25,6 +26,11 @@ class MaskedColumn:
     level_values: tuple[float, ...] = ()  # of a category: the values below, between and above its thresholds
     centre: float = 0.0  # of the observed values
     spread: float = 1.0
+    margin: Ranks | None = None  # of an empirical column
+
+    @property
+    def has_thresholds(self) -> bool:
+        return bool(self.level_values) or self.margin is not None
 
     @property
     def learned(self) -> bool:
@@ -35,6 +41,8 @@ class MaskedColumn:
         if self.level_values:
             steps = [jump * (latent > thresholds[at]) for at, jump in enumerate(np.diff(self.level_values))]
             value = self.level_values[0] + sum(steps[1:], steps[0])
+        elif self.margin is not None:
+            value = self.margin.decode(latent[..., None], thresholds, xp)
         elif self.scale.linear:
             return latent * (self.scale.spread / self.spread) + (self.scale.centre - self.centre) / self.spread
         else:

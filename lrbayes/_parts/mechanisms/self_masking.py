@@ -94,7 +94,7 @@ class SelfMasks(RowFactor[MaskParameters]):
         return MaskedCells(np.column_stack(signs), np.column_stack(values), predictors)
 
     def _thresholds(self, parameters: Parameters, member: MaskedColumn) -> Floats:
-        if self.intervals is None or not member.level_values:
+        if self.intervals is None or not member.has_thresholds:
             return np.empty(0)
         return self.intervals.thresholds(parameters[self.intervals], member.column)
 
@@ -136,7 +136,7 @@ class SelfMasks(RowFactor[MaskParameters]):
         return free
 
     def has_jumps(self, rows: Rows) -> bool:
-        return any(member.level_values or member.scale.coarse for member in self.members)
+        return any(member.has_thresholds or member.scale.coarse for member in self.members)
 
     def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor) -> None:
         import pymc as pm
@@ -315,7 +315,8 @@ class SelfMasks(RowFactor[MaskParameters]):
         latent = completion.completed.latent[applies]
         value = member.value(latent[:, member.column], self._thresholds(parameters, member))
         chances = np.exp(log_logistic(self._baseline(own, at, cells, applies) + own.slope[at] * value))
-        scores = shape.normal_scores(gaussians, completion.weights, member.column, latent[:, member.column])
+        residuals = completion.completed.residuals[applies, member.column]
+        scores = shape.normal_scores(gaussians, completion.weights, member.column, residuals)
         others = np.delete(latent, member.column, axis=1)
         return shape.misfit(scores, others, cells.signs[applies, at] > 0, chances)
 

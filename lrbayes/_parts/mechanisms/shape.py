@@ -65,7 +65,7 @@ class Misfit(NamedTuple):
 
 def rests_on_shape(member: MaskedColumn, slopes: Floats) -> bool:
     """Whether the column is numeric, and the data have moved or narrowed the prior of its slope (chain, draw)."""
-    if member.level_values or not member.learned:
+    if member.has_thresholds or not member.learned:
         return False
     standardised = (slopes - member.slope_mean) / member.slope_sd
     narrowed = standardised.size > 1 and standardised.std() < 0.7

@@ -8,6 +8,9 @@ from lrbayes._parts.covariance.low_rank import LowRankClusters
 from lrbayes._parts.covariance.tied import TiedClusters
 from lrbayes._parts.intervals import IntervalColumn, Intervals
 from lrbayes._parts.joint import JointModel
+from lrbayes._parts.means.categories import Categories
+from lrbayes._parts.means.design import Design
+from lrbayes._parts.means.regression import Regression
 from lrbayes._parts.mechanisms.cluster_masking import ClusterRates, RateGroup
 from lrbayes._parts.mechanisms.masked_column import MaskedColumn
 from lrbayes._parts.mechanisms.self_masking import SelfMasks
@@ -15,7 +18,7 @@ from lrbayes._parts.weights import DirichletWeights, StickBreakingWeights
 from lrbayes._priors import Priors
 from lrbayes._storage.values import Entry
 
-_MODEL = ("missingness", "priors", "standardize", "columns")
+_MODEL = ("missingness", "priors", "standardize", "columns", "covariates")
 _COVARIANCE = ("n_columns", "n_clusters", "rank", "priors", "column_variances")
 
 ENTRIES: dict[str, Entry] = {
@@ -27,7 +30,9 @@ ENTRIES: dict[str, Entry] = {
     "MultivariateNormal": Entry.of(factor_models.MultivariateNormal, *_MODEL),
     "GaussianMixture": Entry.of(mixtures.GaussianMixture, *_MODEL, "n_clusters", "covariance", "rank"),
     "DPMixture": Entry.of(mixtures.DPMixture, *_MODEL, "max_clusters", "covariance", "rank"),
-    "Priors": Entry.of(Priors, "mean_scale", "loading_scale", "noise_scale", "cluster_scale", "concentration"),
+    "Priors": Entry.of(
+        Priors, "mean_scale", "loading_scale", "noise_scale", "cluster_scale", "concentration", "effect_scale"
+    ),
     "Normal": Entry.of(mechanisms.Normal, "mu", "sigma"),
     "SelfMasking": Entry.of(mechanisms.SelfMasking, "columns", "slope", "depends_on", "level"),
     "ClusterMasking": Entry.of(mechanisms.ClusterMasking, "by"),
@@ -55,7 +60,11 @@ ENTRIES: dict[str, Entry] = {
         "level_values",
         "centre",
         "spread",
+        "margin",
     ),
     "cluster_rates": Entry.of(ClusterRates, "n_clusters", "groups"),
+    "design": Entry.of(Design, "shares", "bin_edges"),
+    "regression": Entry.of(Regression, "design", "n_columns", "n_clusters", "effect_scale", "deviates"),
+    "categories": Entry.of(Categories, "design", "n_clusters", "has_holes"),
     "rate_group": Entry.of(RateGroup, "name", "labels"),
 }

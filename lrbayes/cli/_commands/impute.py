@@ -31,12 +31,11 @@ def run(args: Namespace) -> None:
             is_untouched = name in source.exclude and name not in source.text
             long[name] = _as_written(long[name], column, source.cells[name], is_untouched)
     write_table(long, path)
-    fit = imputations.fit
-    assert fit is not None  # only tables that were imputed elsewhere have none
     if args.save:
-        fit.save(args.save)
+        assert imputations.fit is not None  # only tables that were imputed elsewhere have none
+        imputations.fit.save(args.save)
     if args.report:
-        fit.report(args.report)
+        imputations.report(args.report)
 
 
 def _as_written(stacked: pd.Series, column: pd.Series, cells: pd.Series, is_untouched: bool) -> pd.Series:

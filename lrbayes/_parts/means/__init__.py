@@ -1,0 +1,1 @@
+"""Covariates: their regression, and the model of those that are categories."""

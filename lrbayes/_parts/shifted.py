@@ -1,0 +1,104 @@
+"""Gaussian components whose means differ by row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lrbayes._core.types import Floats, Indices, Matrices, Matrix, Rng, Vector
+from lrbayes._kernels.effects import own_shifts
+from lrbayes._parts.gaussians import Dense, Expectation, FullConditionals, Gaussians, Prediction, Unexplained
+from lrbayes._parts.rows import CompletedRows, Holes
+
+
+class RowShift(NamedTuple):
+    """Row i of cluster k has design[i] @ effects[k] added to its mean."""
+
+    design: Matrix  # (n, d)
+    effects: Matrices  # (k, d, p), or (1, d, p) if the clusters share them
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self.effects) == 1
+
+    def in_cluster(self, cluster: int) -> Matrix:
+        """The shifts (n, p) if every row is in one cluster."""
+        return self.design @ self.effects[0 if self.is_shared else cluster]
+
+    def by_label(self, labels: Indices) -> Matrix:
+        """The shifts (n, p) if each row is in the cluster that its label (n,) names."""
+        return self.in_cluster(0) if self.is_shared else own_shifts(self.design, self.effects, labels)
+
+
+@dataclass
+class Shifted(Gaussians):
+    """The components of some particular rows. `mean` and the cross products of `expect` leave the shifts out."""
+
+    base: Gaussians
+    shift: RowShift
+
+    @property
+    def unshifted(self) -> Gaussians:
+        return self.base
+
+    def of_rows(self, which: Indices) -> Gaussians:
+        return Shifted(self.mean, self.base, RowShift(self.shift.design[which], self.shift.effects))
+
+    def row_shifts(self, labels: Indices) -> Matrix:
+        return self.shift.by_label(labels)
+
+    def cluster_shifts(self, n_rows: int) -> Iterator[tuple[slice, Matrix]]:
+        if self.shift.is_shared:
+            yield slice(None), self.shift.in_cluster(0)
+            return
+        for cluster in range(len(self.mean)):
+            yield slice(cluster, cluster + 1), self.shift.in_cluster(cluster)
+
+    def entries(self, i: Indices, j: Indices) -> Floats:
+        return self.base.entries(i, j)
+
+    def as_factors(self) -> tuple[Matrices, Matrix]:
+        return self.base.as_factors()
+
+    def predict(self, values: Matrix, holes: Holes, cluster: int) -> Prediction:
+        shift = self.shift.in_cluster(cluster)
+        mean, variance = self.base.predict(values - shift, holes, cluster)
+        return Prediction(mean + shift, variance)
+
+    def expect(self, values: Matrix, holes: Holes, cluster: int, weights: Vector) -> Expectation:
+        return self.base.expect(values - self.shift.in_cluster(cluster), holes, cluster, weights)
+
+    def _about_shifts(self, completed: CompletedRows, shifts: Matrix) -> CompletedRows:
+        return CompletedRows(completed.latent - shifts, completed.labels, completed.log_density)
+
+    def full_conditionals(self, completed: CompletedRows, columns: Indices, rng: Rng) -> FullConditionals:
+        labels = completed.labels
+        shifts = self.row_shifts(labels)
+        offset, slopes, precision = self.base.full_conditionals(self._about_shifts(completed, shifts), columns, rng)
+        offset = offset + shifts[:, columns]
+        if slopes.shape[2]:
+            offset -= own_shifts(shifts, np.ascontiguousarray(slopes.mT), labels)
+        return FullConditionals(offset, slopes, precision)
+
+    def unexplained(self, completed: CompletedRows, rng: Rng) -> Unexplained:
+        return self.base.unexplained(self._about_shifts(completed, self.row_shifts(completed.labels)), rng)
+
+    def log_density(self, values: Matrix, holes: Holes) -> Matrix:
+        if self.shift.is_shared:
+            return self.base.log_density(values - self.shift.in_cluster(0), holes)
+        assert isinstance(self.base, Dense)  # no other family has effects by cluster
+        return self.base.log_density_about(values, holes, self.shift.design, self.shift.effects)
+
+    def draw(
+        self, values: Matrix, holes: Holes, labels: Indices, rng: Rng, known_density: Vector | None = None
+    ) -> CompletedRows:
+        shifts = self.row_shifts(labels)
+        completed = self.base.draw(values - shifts, holes, labels, rng, known_density)
+        # Known cells must come back exactly, since rounding could move one across a threshold.
+        return completed._replace(latent=np.where(np.isnan(values), completed.latent + shifts, values))
+
+    def _condition(
+        self, values: Matrix, holes: Holes, spans: Indices, log_density: Matrix, filled: Matrix, rng: Rng | None
+    ) -> None:
+        raise AssertionError("`log_density` and `draw` go through the base components.")

@@ -1,0 +1,92 @@
+"""The sections that both reports have. Where there are several models, `of` ends a heading with the model's name."""
+
+import html
+from collections.abc import Iterator
+
+import pandas as pd
+
+from lrbayes import plots
+from lrbayes._checks.overimputation import overimpute
+from lrbayes._checks.predictive import predictive_check
+from lrbayes._core.convergence import MAX_RHAT, MIN_ESS
+from lrbayes._core.display import html_table
+from lrbayes._posterior.diagnostics import Diagnostics
+from lrbayes._posterior.record import FitRecord
+from lrbayes._posterior.summary import summary_table
+from lrbayes._report.figures import picture
+from lrbayes._report.page import heading, paragraph
+from lrbayes._report.treatment import kind_name
+from lrbayes._tables import CompletedTables
+
+
+def verdict(diagnostics: Diagnostics) -> Iterator[str]:
+    """Whether the run converged, and its messages."""
+    style = "status" if diagnostics.converged else "status doubt"
+    yield paragraph(diagnostics._status(), style)
+    items = "".join(f"<li>{html.escape(message)}</li>" for message in diagnostics.messages)
+    yield f"<ul>{items}</ul>"
+
+
+def pattern(frame: pd.DataFrame) -> Iterator[str]:
+    """Where the holes are."""
+    yield heading("Pattern of missing cells") + picture("Missing cells by row and column", plots.pattern, frame)
+
+
+def columns(fit: FitRecord, of: str = "") -> Iterator[str]:
+    """How each column was modelled, and how many of its cells are missing in the fitted table."""
+    treated = fit.column_table()
+    table = treated.assign(kind=treated["kind"].map(kind_name), missing=fit.data.frame.isna().sum())
+    yield heading(f"Model{of}") + html_table(table, None)
+
+
+def _roughness(summary: pd.DataFrame) -> str:
+    """A caution, if the estimates have not all mixed. The verdict may rest on other quantities, or ask for less."""
+    if "r_hat" not in summary or "ess_bulk" not in summary:
+        return ""
+    rhat = summary["r_hat"].max()
+    ess = summary["ess_bulk"].min()
+    if rhat <= MAX_RHAT and ess >= MIN_ESS:
+        return ""
+    return paragraph(
+        f"These estimates are rough: their R-hat reaches {rhat:.3f} and their ESS falls to {ess:.0f}, where precise "
+        f"ones have at most {MAX_RHAT} and at least {MIN_ESS}. Imputations need less. To quote the estimates, run "
+        "this model for longer with lb.fit."
+    )
+
+
+def estimates(fit: FitRecord, of: str = "") -> Iterator[str]:
+    """The posterior's summary, and its traces."""
+    summary = summary_table(fit.posterior, fit.identified, prob=0.95, has_chains=fit.has_chains)
+    summary = summary.dropna(axis=1, how="all")
+    yield heading(f"Estimates and diagnostics{of}") + _roughness(summary) + html_table(summary, None)
+    if len(summary):
+        yield picture("Traces", plots.traces, fit)
+
+
+def imputed_values(tables: CompletedTables) -> Iterator[str]:
+    """Observed against imputed values, if any cell was filled."""
+    if tables.rows:
+        yield heading("Observed and imputed values") + picture("Distributions", plots.distributions, tables)
+
+
+def _overimputation(fit: FitRecord, of: str) -> Iterator[str]:
+    result = overimpute(fit, prob=0.9, folds=3, seed=fit.posterior.seed, progressbar=False)
+    title, lines, table = result._describe()
+    findings = " ".join([f"{title}.", *lines])
+    yield heading(f"Overimputation{of}") + paragraph(findings) + html_table(table, None)
+    if result.table["coverage"].notna().any():
+        yield picture("Hidden values against their predictions", plots.overimputation, result)
+
+
+def _predictive_check(fit: FitRecord, of: str) -> Iterator[str]:
+    yield heading(f"Posterior predictive check{of}")
+    yield paragraph("Statistics outside the band are features of the table that the model does not reproduce.")
+    n_replicates = 100
+    statistics = predictive_check(fit, n_replicates, fit.posterior.seed)
+    yield picture("The statistics reproduced worst", plots.predictive_check, statistics)
+
+
+def model_checks(fit: FitRecord, of: str = "") -> Iterator[str]:
+    """Overimputation, which refits the model a few times, and the predictive check."""
+    yield from _overimputation(fit, of)
+    yield from _predictive_check(fit, of)
