@@ -12,6 +12,7 @@ from lrbayes._engines.imputation import log_joint, stand_in_rows
 from lrbayes._engines.shards import Shards
 from lrbayes._engines.starts import explore, for_exact_em, guess
 from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._parts.covariance.factors import Factors
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Penalty
 from lrbayes._parts.rows import Rows
@@ -45,33 +46,53 @@ def _held_out(model: JointModel, rows: Rows, folds: Indices, tick: Tick) -> Vect
     return np.concatenate(scores)
 
 
+def _climb(model: JointModel, sample: Rows, folds: Indices, lowest: int, highest: int, tick: Tick) -> RankChoice:
+    """Climb a ladder of ranks while held-out rows are predicted better, by more than the gain's standard error."""
+    scores = {}
+    best = lowest
+    rank = lowest
+    misses = 0
+    while rank <= highest and misses < _PATIENCE:
+        scores[rank] = _held_out(for_exact_em(with_rank(model, rank)), sample, folds, tick)
+        gain = scores[rank] - scores[best]
+        standard_error = gain.std() * np.sqrt(len(gain))
+        if rank == lowest or gain.sum() > max(1.0, standard_error):
+            best = rank
+            misses = 0
+        elif gain.sum() < -2 * standard_error and model.n_clusters == 1:
+            # A clear loss is overfitting. That of a mixture may be only a poor mode.
+            break
+        else:
+            misses += 1
+        rank += rank // 4 if rank >= 12 else 1
+    return RankChoice(best, {rank: float(score.mean()) for rank, score in scores.items()})
+
+
 def choose_rank(model: JointModel, rows: Rows, tick: Tick = no_tick) -> RankChoice:
-    """Climb a ladder of ranks while held-out rows are predicted better.
+    """The number of factors that held-out rows support.
 
     The folds are fixed, so the choice depends on the table and not on the seed of the fit.
+
+    Standardising makes equal noise unequal, and PPCA would spend a factor on each column that is noisier than the
+    rest. So its factors are counted with a noise variance for each column. That count needs more than twice as many
+    columns as factors (Anderson and Rubin 1956); a table with no columns to spare is judged under PPCA's own noise.
     """
     rng = np.random.default_rng(0)
     sample = stand_in_rows(model, rows.sample(_MOST_ROWS, rng), None)
     folds = rng.permutation(len(sample)) % _FOLDS
     if model.open_ended:
         model = model.with_clusters(min(model.n_clusters, 3))
-    highest = min(model.covariance.highest_rank(), len(sample) - 2)
-    scores = {}
-    best = 1
-    rank = 1
-    misses = 0
-    while rank <= highest and misses < _PATIENCE:
-        scores[rank] = _held_out(for_exact_em(with_rank(model, rank)), sample, folds, tick)
-        gain = scores[rank] - scores[best]
-        standard_error = gain.std() * np.sqrt(len(gain))
-        # Too low a rank biases inference and too high a one does not, so half a standard error is enough.
-        if rank == 1 or gain.sum() > max(1.0, 0.5 * standard_error):
-            best = rank
-            misses = 0
-        else:
-            misses += 1
-        rank += rank // 4 if rank >= 12 else 1
-    return RankChoice(best, {rank: float(score.mean()) for rank, score in scores.items()})
+    covariance = model.covariance
+    highest = min(covariance.highest_rank(), len(sample) - 2)
+    most_countable = (model.n_columns - 2) // 2
+    lowest = 1
+    if isinstance(covariance, Factors) and covariance.isotropic and most_countable > 0:
+        unequal_noise = model.replacing(covariance, replace(covariance, isotropic=False))
+        count = _climb(unequal_noise, sample, folds, lowest, min(highest, most_countable + 1), tick)
+        if count.rank <= most_countable:
+            return count
+        lowest = count.rank
+    return _climb(model, sample, folds, lowest, highest, tick)
 
 
 def _bic_score(model: JointModel, n_clusters: int, sample: Rows, rng: Rng, tick: Tick) -> float:
