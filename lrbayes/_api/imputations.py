@@ -37,8 +37,8 @@ class Imputations(Displayed, Sequence[UserTable]):
     fit : Fit or None
         The fit that they were drawn from.
     choices : DataFrame or None
-        From `impute`: each model that was tried, its held-out ``crps``, ``weight``, ``tables`` and ``fit``.
-        A slice keeps those of the whole.
+        From `impute`: each model that was tried, its held-out ``crps`` and ``energy`` score, and its ``weight``,
+        ``tables`` and ``fit``. A slice keeps those of the whole.
 
     Examples
     --------

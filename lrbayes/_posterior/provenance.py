@@ -35,10 +35,7 @@ class Provenance:
         if not self.sources:
             return None
         each = [source.record.diagnostics for source in self.sources]
-        messages = []
-        for own in each:
-            messages += own.messages
-        messages = list(dict.fromkeys(messages + self._own_doubts()))
+        messages = self._messages() + self._own_doubts()
         if len(each) == 1:
             return replace(each[0], messages=messages)
         return Diagnostics(
@@ -47,6 +44,15 @@ class Provenance:
             min_ess=float(pd.Series([own.min_ess for own in each]).min()),
             messages=messages,
         )
+
+    def _messages(self) -> list[str]:
+        """Those of the main fit, and then what each other fit adds, under its name."""
+        main, *others = self.sources
+        said = main.record.diagnostics.messages
+        messages = list(said)
+        for name, record, _ in others:
+            messages += [f'In "{name}": {message}' for message in record.diagnostics.messages if message not in said]
+        return messages
 
     def _own_doubts(self) -> list[str]:
         """What no single fit can know: the number of tables that were asked of it, or its name among several."""

@@ -14,6 +14,11 @@ from lrbayes._report.page import heading, paragraph, write_page
 from lrbayes._report.words import counted
 from lrbayes._tables import CompletedTables
 
+_MEANING_OF_VERDICT = (
+    "The verdict says whether every model that gave tables has mixed enough for them. Its R-hat and ESS are the worst "
+    "over those models, of the means and covariances of the completed table."
+)
+
 
 def _overview(tables: CompletedTables, provenance: Provenance) -> Iterator[str]:
     """What the page is about, and the verdict."""
@@ -24,6 +29,8 @@ def _overview(tables: CompletedTables, provenance: Provenance) -> Iterator[str]:
         yield paragraph("Convergence is unknown: these tables have no fit of lrbayes behind them.", "status")
     else:
         yield from sections.verdict(diagnostics)
+    if provenance.choices is not None:
+        yield paragraph(_MEANING_OF_VERDICT)
 
 
 def _models_tried(provenance: Provenance) -> Iterator[str]:
@@ -54,6 +61,7 @@ def _body(tables: CompletedTables, provenance: Provenance, checks: bool) -> Iter
         of = f": {source.name}" if len(sources) > 1 else ""
         yield from sections.columns(source.record, of)
         yield from sections.estimates(source.record, of)
+        yield from sections.coefficients(source.record, of)
         if checks:
             yield from sections.model_checks(source.record, of)
 

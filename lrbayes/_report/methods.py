@@ -7,6 +7,7 @@ import pandas as pd
 
 from lrbayes._core.convergence import MAX_RHAT, MIN_ESS
 from lrbayes._core.errors import listing
+from lrbayes._core.types import Label
 from lrbayes._core.version import __version__
 from lrbayes._data.kinds import Censored
 from lrbayes._posterior.diagnostics import Diagnostics
@@ -128,7 +129,7 @@ def _convergence(diagnostics: Diagnostics, subject: str = "The fit") -> Iterator
 
 def methods_paragraph(fit: FitRecord) -> str:
     """How much was missing, how it was modelled, under which assumptions, and whether the fit converged."""
-    sentences = [_amount_missing(fit), _modelling(fit), *treatment(fit, fit.data.frame), *_assumptions(fit)]
+    sentences = [_amount_missing(fit), _modelling(fit), *treatment(fit, []), *_assumptions(fit)]
     sentences += _convergence(fit.diagnostics)
     return " ".join(sentences)
 
@@ -195,11 +196,11 @@ def _models(provenance: Provenance, n_tables: int) -> Iterator[str]:
     yield "Each table was completed under its own draw of the parameters."
 
 
-def _treatments(sources: Sequence[Source], frame: pd.DataFrame) -> Iterator[str]:
+def _treatments(sources: Sequence[Source], filled: list[Label]) -> Iterator[str]:
     """Sentences on the columns. One that does not hold for every model names those for which it does."""
     models_by_sentence: dict[str, list[str]] = {}
     for source in sources:
-        for sentence in [*treatment(source.record, frame), *_assumptions(source.record)]:
+        for sentence in [*treatment(source.record, filled), *_assumptions(source.record)]:
             models_by_sentence.setdefault(sentence, []).append(f'"{source.name}"')
     shared = []
     for sentence, names in models_by_sentence.items():
@@ -217,7 +218,7 @@ def _fitted_sentences(tables: CompletedTables, provenance: Provenance, diagnosti
     fitted = provenance.sources[0].record
     if provenance.choices is None and not frame.equals(fitted.data.frame):
         yield f"The model was fitted to another table, of {counted(fitted.n_rows, 'row')}, and was not refitted."
-    yield from _treatments(provenance.sources, frame)
+    yield from _treatments(provenance.sources, list(tables.rows))
     if provenance.choices is not None:
         yield "Convergence was judged on the means and covariances of the completed table."
     subject = "The fit" if len(provenance.sources) == 1 else "Taken together, the fits"

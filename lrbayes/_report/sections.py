@@ -10,6 +10,7 @@ from lrbayes._checks.overimputation import overimpute
 from lrbayes._checks.predictive import predictive_check
 from lrbayes._core.convergence import MAX_RHAT, MIN_ESS
 from lrbayes._core.display import html_table
+from lrbayes._posterior.coefficients import coefficient_table
 from lrbayes._posterior.diagnostics import Diagnostics
 from lrbayes._posterior.record import FitRecord
 from lrbayes._posterior.summary import summary_table
@@ -17,6 +18,13 @@ from lrbayes._report.figures import picture
 from lrbayes._report.page import heading, paragraph
 from lrbayes._report.treatment import kind_name
 from lrbayes._tables import CompletedTables
+
+_MOST_EFFECTS = 2000
+_UNITS_OF_EFFECTS = (
+    "An effect is per unit of a numeric covariate, or of a level against the first. It is in the column's own units; "
+    "on the scale of its link if it has one; and for a category or an empirical margin, in residual standard "
+    "deviations of its latent value. In a mixture it is the average over the clusters. Intervals, if any, hold 95%."
+)
 
 
 def verdict(diagnostics: Diagnostics) -> Iterator[str]:
@@ -61,6 +69,18 @@ def estimates(fit: FitRecord, of: str = "") -> Iterator[str]:
     yield heading(f"Estimates and diagnostics{of}") + _roughness(summary) + html_table(summary, None)
     if len(summary):
         yield picture("Traces", plots.traces, fit)
+
+
+def coefficients(fit: FitRecord, of: str = "") -> Iterator[str]:
+    """The covariates' effects, if the model has any."""
+    if not fit.posterior.encoding.covariate_positions:
+        return
+    table = coefficient_table(fit.posterior, prob=0.95).dropna(axis=1, how="all")
+    yield heading(f"Effects of the covariates{of}") + paragraph(_UNITS_OF_EFFECTS)
+    if len(table) > _MOST_EFFECTS:
+        yield paragraph(f"These are the first {_MOST_EFFECTS:,} of the {len(table):,} lines of fit.coefficients().")
+    yield html_table(table.iloc[:_MOST_EFFECTS], None)
+    yield picture("Effects of the covariates", plots.coefficients, fit)
 
 
 def imputed_values(tables: CompletedTables) -> Iterator[str]:

@@ -133,12 +133,16 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     """The imputation model, and its sampler."""
     model = command.add_argument_group("model (chosen for you by default)")
     add_repeated = partial(model.add_argument, action="append", default=[])
-    kinds = "continuous, positive, count, binary, nominal, ordinal[:LOW,..,HIGH], bounded:LO,HI or censored:LO[,HI]"
+    kinds = (
+        "continuous, positive, count, empirical, binary, nominal, ordinal[:LOW,..,HIGH], bounded:LO,HI "
+        "or censored:LO[,HI]"
+    )
     model.add_argument("--model", type=str.lower, choices=["auto", *MODELS], default="auto")
     model.add_argument("--rank", type=_rank, help="a number, or auto")
     model.add_argument("--clusters", type=int, help="their number; for dp, the most")
     model.add_argument("--covariance", choices=["full", "tied", "diag"])
     add_repeated("--block", metavar="NAME=A,B", help="for pcca and gpcca; repeat it")
+    add_repeated("--covariates", metavar="A,B", help="with --model: the columns that the others are regressed on")
     add_repeated("--kind", metavar="COLUMN=KIND", help=kinds)
     model.add_argument("--auto-kinds", action="store_true", help="with --model: read the other kinds from the values")
     add_repeated("--self-masking", metavar="COLUMN[=SLOPE]")

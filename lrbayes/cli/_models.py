@@ -9,16 +9,18 @@ import pandas as pd
 
 import lrbayes as lb
 from lrbayes._core.errors import ModelError, check_choice, check_integer
+from lrbayes._data.containers import require_columns
 from lrbayes._data.detect import holds_numbers
 from lrbayes._data.kinds import Kind
 from lrbayes.cli._arguments import MODELS, USUAL_M
 from lrbayes.cli._input import Input, split_names
 
-_KINDS = ("continuous", "positive", "count", "binary", "nominal", "ordinal", "bounded", "censored")
+_KINDS = ("continuous", "positive", "count", "empirical", "binary", "nominal", "ordinal", "bounded", "censored")
 _KINDS_WITH_LIMITS = ("bounded", "censored")
 _SAMPLER_FLAGS = ("draws", "tune", "thin", "chains")
 # These mean nothing until --model names a model.
-_MODEL_FLAGS = ("rank", "clusters", "covariance", "block", "self_masking", "cluster_masking", "method", *_SAMPLER_FLAGS)
+_STRUCTURE_FLAGS = ("rank", "clusters", "covariance", "block", "covariates", "self_masking", "cluster_masking")
+_MODEL_FLAGS = (*_STRUCTURE_FLAGS, "method", *_SAMPLER_FLAGS)
 
 
 class RunOptions(TypedDict):
@@ -94,6 +96,7 @@ def build_model(name: str, args: Namespace, frame: pd.DataFrame) -> "lb.Model":
         "--clusters": ("max_clusters" if name == "dp" else "n_clusters", args.clusters),
         "--covariance": ("covariance", args.covariance),
         "--block": ("blocks", _blocks(args, frame) or None),
+        "--covariates": ("covariates", _covariates(args, frame) or None),
     }
     options = {}
     for flag, (keyword, value) in by_flag.items():
@@ -121,6 +124,13 @@ def _blocks(args: Namespace, frame: pd.DataFrame) -> dict[str, list[str]]:
             raise ModelError(f"Write --block as NAME=A,B, not as {given!r}.")
         blocks.setdefault(name, []).extend(split_names([columns], frame.columns))
     return blocks
+
+
+def _covariates(args: Namespace, frame: pd.DataFrame) -> list[str]:
+    """From each --covariates A,B."""
+    names = split_names(args.covariates, frame.columns)
+    require_columns(names, frame.columns, "--covariates")
+    return names
 
 
 def _mechanisms(args: Namespace, frame: pd.DataFrame) -> "list[lb.ClusterMasking | lb.SelfMasking]":

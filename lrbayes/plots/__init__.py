@@ -2,6 +2,7 @@
 
 from lrbayes.plots._cells import intervals, scatter
 from lrbayes.plots._checks import overimputation, predictive_check
+from lrbayes.plots._coefficients import coefficients
 from lrbayes.plots._distributions import distributions
 from lrbayes.plots._estimates import comparison, pooled, sensitivity
 from lrbayes.plots._factors import loadings, scores
@@ -9,6 +10,6 @@ from lrbayes.plots._pattern import pattern
 from lrbayes.plots._traces import traces
 
 __all__ = [
-    "comparison", "distributions", "intervals", "loadings", "overimputation", "pattern", "pooled",
+    "coefficients", "comparison", "distributions", "intervals", "loadings", "overimputation", "pattern", "pooled",
     "predictive_check", "scatter", "scores", "sensitivity", "traces",
 ]  # fmt: skip

@@ -85,5 +85,5 @@ def as_factors(factors: object, rank: int) -> list[int]:
     for factor in as_labels(factors):
         if not isinstance(factor, numbers.Integral) or not -rank <= int(factor) < rank:
             raise ModelError(f"factors must be whole numbers from 0 to {rank - 1}, not {described(factor)}.")
-        chosen.append(int(factor))
+        chosen.append(int(factor) % rank)
     return chosen

@@ -45,6 +45,17 @@ def test_pooling_the_written_file_equals_the_functions(data):
     pd.testing.assert_frame_equal(pd.read_csv("pooled.csv", index_col=0), expected, check_index_type=False)
 
 
+def test_impute_takes_covariates_and_writes_a_report(tmp_path):
+    model = ["--covariates", "sky,Temp", "--kind", "Ozone=empirical"]
+    assert main(["impute", "air.csv", *SHORT, *model, "-o", "out.csv", "--save", "fit.nc", "--report", "r.html"]) == 0
+    assert lb.load("fit.nc").model == lb.MultivariateNormal(
+        covariates=["sky", "Temp"], columns={"Ozone": lb.Empirical()}
+    )
+    page = (tmp_path / "r.html").read_text()
+    assert "giving 3 completed tables" in page
+    assert "Effects of the covariates" in page
+
+
 def test_text_stays_text_in_a_workbook(data):
     assert main(["impute", "air.csv", *SHORT, "-o", "out.xlsx"]) == 0
     cells = [cell for row in openpyxl.load_workbook("out.xlsx").active.rows for cell in row]
@@ -67,6 +78,11 @@ def test_the_default_model_inspect_and_sensitivity(capsys, tmp_path):
     [
         (["impute", "nowhere.csv"], "nowhere.csv"),
         (["impute", "air.csv", "-o", "air.csv"], "input file"),
+        (["impute", "air.csv", "--report", "air.csv"], "input file"),
+        (["impute", "air.csv", "-o", "out.csv", "--report", "out.csv"], "would both write"),
+        (["impute", "air.csv", "-o", "out.csv", "--report", "no/page.html"], "folder does not exist"),
+        (["impute", "air.csv", "--covariates", "sky"], "choose one with --model"),
+        (["impute", "air.csv", "--model", "normal", "--covariates", "skies"], "--covariates"),
         (["impute", "air.csv", "-o", "no/out.csv"], "folder does not exist"),
         (["impute", "air.csv", "--exclude", "wind"], "'wind'"),
         (["impute", "air.csv", "--rank", "2"], "--model"),
