@@ -13,6 +13,12 @@ STRENGTH_LEAST = 2.0
 STRENGTH_MU = math.log(5.0)
 STRENGTH_SIGMA = 1.5
 
+# One Gaussian with this many rows for each column, and at most so many columns, has a full matrix for its prior's
+# centre. That spares its slopes the ridge that a diagonal centre puts on them. The prior then has a fixed strength.
+FULL_CENTRE_ROWS_PER_COLUMN = 3
+FULL_CENTRE_MOST_COLUMNS = 30
+FULL_CENTRE_STRENGTH = 20.0
+
 # The pull of cluster means towards their common centre, in rows, is Gamma(shape, rate).
 PULL_SHAPE = 2.0
 PULL_RATE = 4.0

@@ -13,9 +13,10 @@ from lrbayes._core.types import Rng, Vector
 from lrbayes._engines.em import Optimum, e_step, log_penalty, m_step
 from lrbayes._engines.imputation import RowSampler, log_joint
 from lrbayes._kernels.linalg import log_sum_exp
+from lrbayes._parts.estimated import EstimatedWithRows
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Penalty
-from lrbayes._parts.roles import CovariateModel, Refreshing
+from lrbayes._parts.roles import CovariateModel, Given, Refreshing
 from lrbayes._parts.rows import CompletedRows
 from lrbayes._parts.statistics import Statistics
 
@@ -33,14 +34,20 @@ def stochastic_em_step(
 ) -> tuple[StochasticState, Statistics]:
     """Move the unknown cells once, and take an EM step on the completed rows."""
     model = sampler.model
-    completed = sampler.step(model.given(state.parameters, sampler.rows), state.completed, rng)
+    given = model.given(state.parameters, sampler.rows)
+    completed = sampler.step(given, state.completed, rng)
+    for part in model.parts_of(EstimatedWithRows):
+        given = model.following(given, completed.covariates)
+        own, completed = part.estimate_with_rows(given, completed, rng)
+        given = Given(given.parameters.updated(part, own), given.gaussians, given.rows)
+    parameters = given.parameters
     rows = sampler.rows.with_values(completed.latent).with_covariates(completed.covariates)
-    statistics = e_step(model, state.parameters, rows)
+    statistics = e_step(model, parameters, rows)
     by_part = dict(statistics.by_part)
     for part in model.parts_of((Refreshing, CovariateModel)):
-        by_part[part.name] = part.statistics(state.parameters, sampler.rows, completed)
+        by_part[part.name] = part.statistics(parameters, sampler.rows, completed)
     statistics = statistics._replace(by_part=by_part)
-    return StochasticState(m_step(model, state.parameters, statistics, penalty), completed), statistics
+    return StochasticState(m_step(model, parameters, statistics, penalty), completed), statistics
 
 
 def _log_likelihood(sampler: RowSampler, parameters: Parameters, seed: int) -> float:

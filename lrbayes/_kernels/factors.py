@@ -19,6 +19,7 @@ import numpy as np
 
 from lrbayes._core.types import Indices, Matrices, Matrix, Rng, Vector
 from lrbayes._kernels.distributions import gamma, inverse_wishart_root, normal_from_precision, normals
+from lrbayes._kernels.full_centre import draw_about_full_centre
 from lrbayes._kernels.jit import helper, inlined, kernel, loop
 from lrbayes._kernels.matrices import (
     add_to,
@@ -35,7 +36,7 @@ from lrbayes._kernels.matrices import (
 )
 from lrbayes._kernels.scores import Products, compress, redraw_scores
 from lrbayes._kernels.small import draw_strength
-from lrbayes._priors import DIAGONAL_STRENGTH
+from lrbayes._priors import DIAGONAL_STRENGTH, FULL_CENTRE_STRENGTH
 
 # An overrelaxed draw (Adler 1981) lands on the far side of its mean, which offsets the pull of the filled cells.
 _OVERSHOOT = 0.5
@@ -66,6 +67,7 @@ class Shape(NamedTuple):
     loading_df: float
     centre_rate: float  # of the exponential prior on `noise_centre`
     pull: float  # the prior precision of the clusters' centres
+    full_centre: bool  # whether the one block holds all the columns, and its prior lies about a full matrix
 
 
 # The scores' covariance
@@ -248,7 +250,11 @@ def _draw_block_noise(state: State, shape: Shape, products: Products, excess: Ma
         scatter[a, a] += n * shape.floor[i]
         centre[a] = state.noise_centre[i]
 
-    noise, precision, strength = draw_block(scatter, n, centre, state.strength[at], shape.centre_rate, rng)
+    if shape.full_centre:
+        noise, precision = draw_about_full_centre(scatter, n, state.precision, centre, shape.centre_rate, rng)
+        strength = FULL_CENTRE_STRENGTH
+    else:
+        noise, precision, strength = draw_block(scatter, n, centre, state.strength[at], shape.centre_rate, rng)
     state.strength[at] = strength
     for a in range(size):
         state.noise_centre[block[a]] = centre[a]

@@ -132,20 +132,21 @@ def stretch(ends: Matrix, old_cuts: Vector, cuts: Vector, spans: Indices) -> Mat
 
 
 @helper
-def _threshold_density(y: Vector, mean: Vector, precision: Vector, cuts: Vector) -> _ThresholdDensity:
-    """Collect the terms of the cells y ~ N(mean, 1 / precision), all (n,), in one pass over the rows."""
+def _threshold_density(y: Vector, mean: Vector, precision: Vector, counts: Vector, cuts: Vector) -> _ThresholdDensity:
+    """Collect the terms of the cells y ~ N(mean, 1 / precision), each of which `counts` so often; all are (n,)."""
     m = len(cuts)
     quadratic = np.zeros((m, m))
     linear = np.zeros(m)
     n_between = np.zeros(m)
     for i in range(len(y)):
         below, above, share, excess = _position(y[i], cuts)
-        quadratic[below, below] += precision[i] * (1 - share) ** 2
-        quadratic[above, above] += precision[i] * share**2
-        quadratic[below, above] += precision[i] * share * (1 - share)
-        linear[below] += precision[i] * (1 - share) * (mean[i] - excess)
-        linear[above] += precision[i] * share * (mean[i] - excess)
-        n_between[below] += below != above
+        weight = counts[i] * precision[i]
+        quadratic[below, below] += weight * (1 - share) ** 2
+        quadratic[above, above] += weight * share**2
+        quadratic[below, above] += weight * share * (1 - share)
+        linear[below] += weight * (1 - share) * (mean[i] - excess)
+        linear[above] += weight * share * (mean[i] - excess)
+        n_between[below] += counts[i] * (below != above)
     return _ThresholdDensity(quadratic, linear, n_between)
 
 
@@ -180,13 +181,14 @@ def _threshold_log_ratio(density: _ThresholdDensity, cuts: Vector, c: int, propo
 
 
 @inlined
-def _move_thresholds(y: Vector, mean: Vector, precision: Vector, cuts: Vector, prior_sd: float, rng: Rng) -> None:
+def _move_thresholds(
+    y: Vector, density: _ThresholdDensity, cuts: Vector, n_pinned: int, prior_sd: float, rng: Rng
+) -> None:
     """Metropolis steps on `cuts` (m,) that carry the cells y (n,) along, so that each keeps its level. In place."""
     old_cuts = cuts.copy()
-    density = _threshold_density(y, mean, precision, old_cuts)
     for turn in range(_STEPS_PER_THRESHOLD):
         stride = 2.4 if turn % 2 else 0.8
-        for c in range(len(cuts)):
+        for c in range(n_pinned, len(cuts) - n_pinned):
             proposal = cuts[c] + rng.standard_normal() * stride * _proposal_sd(density, cuts, c, prior_sd)
             log_uniform = math.log(rng.random() + 1e-300)
             if _threshold_log_ratio(density, cuts, c, proposal, prior_sd) > log_uniform:
@@ -211,6 +213,8 @@ def refresh(
     upper: Matrix,
     cuts: Vector,
     spans: Indices,
+    n_pinned: int,
+    counts: Vector,
     prior_sd: float,
     rng: Rng,
 ) -> None:
@@ -220,7 +224,8 @@ def refresh(
     offset[i, c] + slopes[l, c] . filled[i] and the precision precision[l, c]. `offset` is (n, intervals) and
     `precision` is (k, intervals). `slopes` is (k, intervals, p), or (k, intervals, 0) if the offsets hold all.
 
-    The column's thresholds are ``cuts[spans[c, 0]:spans[c, 1]]``, each with a N(0, prior_sd^2) prior.
+    The column's thresholds are ``cuts[spans[c, 0]:spans[c, 1]]``, each with a N(0, prior_sd^2) prior. At either end,
+    `n_pinned` of them stay in place. For the others, each row `counts` (n,) so often.
     """
     n = len(filled)
     cells = np.empty(n)
@@ -240,7 +245,9 @@ def refresh(
                 z, _ = truncated((lower[i, c] - mean) * inverse_sd, (upper[i, c] - mean) * inverse_sd, rng.random())
                 cells[i] = mean + z / inverse_sd
         if spans[c, 1] > spans[c, 0]:
-            _move_thresholds(cells, cell_means, cell_precisions, cuts[spans[c, 0] : spans[c, 1]], prior_sd, rng)
+            own_cuts = cuts[spans[c, 0] : spans[c, 1]]
+            density = _threshold_density(cells, cell_means, cell_precisions, counts, own_cuts)
+            _move_thresholds(cells, density, own_cuts, n_pinned, prior_sd, rng)
         for i in range(n):
             filled[i, columns[c]] = cells[i]
 

@@ -12,6 +12,7 @@ from lrbayes._data.codecs import IntervalCells
 from lrbayes._data.encoding import CodedTable
 from lrbayes._data.stretching import Places
 from lrbayes._kernels import intervals
+from lrbayes._parts.estimated import EstimatedWithRows
 from lrbayes._parts.part import Quantity, Variables, Work
 from lrbayes._parts.roles import Given, LatentMap, Simulation
 from lrbayes._parts.rows import CompletedRows, Rows
@@ -37,7 +38,7 @@ class Thresholds(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Intervals(LatentMap[Thresholds]):
+class Intervals(LatentMap[Thresholds], EstimatedWithRows[Thresholds]):
     """All the interval cells of a table. An ordinal column's thresholds are sorted N(0, CUT_SD^2) draws."""
 
     members: tuple[IntervalColumn, ...]
@@ -182,14 +183,21 @@ class Intervals(LatentMap[Thresholds]):
     def draw_with_rows(self, given: Given, completed: CompletedRows, rng: Rng) -> tuple[Thresholds, CompletedRows]:
         return self._move(given, completed, self._spans, rng), completed
 
-    def _move(self, given: Given, completed: CompletedRows, moving: Indices, rng: Rng) -> Thresholds:
+    def estimate_with_rows(self, given: Given, completed: CompletedRows, rng: Rng) -> tuple[Thresholds, CompletedRows]:
+        """A column's outer thresholds stay at their start, which fixes the location and scale of its latent values."""
+        if np.diff(self._spans).max() <= 2:
+            return given.parameters[self], completed
+        return self._move(given, completed, self._spans, rng, n_pinned=1), completed
+
+    def _move(self, given: Given, completed: CompletedRows, moving: Indices, rng: Rng, n_pinned: int = 0) -> Thresholds:
         """Redraw each interval cell in place from its truncated normal, and move the thresholds in `moving`."""
         own = given.parameters[self]
         thresholds = own.values.copy()
         conditionals = given.gaussians.full_conditionals(completed, self.columns, rng)
         ends = self._ends(own, given.rows)
         cells = (completed.latent, completed.labels, self.columns)
-        intervals.refresh(*cells, *conditionals, *ends, thresholds, moving, CUT_SD, rng)
+        counts = np.ones(len(given.rows)) if given.rows.weights is None else given.rows.weights
+        intervals.refresh(*cells, *conditionals, *ends, thresholds, moving, n_pinned, counts, CUT_SD, rng)
         return Thresholds(thresholds)
 
     def work(self) -> Work:

@@ -99,7 +99,7 @@ class Factors(SharedFactors[FactorParameters]):
     @cached_property
     def block_noises(self) -> list[FullNoise]:
         return [
-            FullNoise(name=f"noise_{at}", ridge=self.ridge, **self._noise_settings(block))
+            FullNoise(name=f"noise_{at}", ridge=self.ridge, is_whole=self._unrestricted, **self._noise_settings(block))
             for at, block in enumerate(self.blocks)
         ]
 
@@ -293,6 +293,7 @@ class Factors(SharedFactors[FactorParameters]):
             loading_df=self.loading_df,
             centre_rate=float(self.priors.noise_scale) ** -2,
             pull=float(self._centre_precision),
+            full_centre=False,
         )
 
     @cached_property
@@ -348,7 +349,10 @@ class Factors(SharedFactors[FactorParameters]):
     def draw(self, parameters: Parameters, statistics: Statistics, rng: Rng) -> FactorParameters:
         state = self._to_kernel(parameters[self])
         rounds = self._rounds(statistics)
-        kernels.update(state, self._kernel_settings, statistics.products.for_kernels(), rounds, rng)
+        settings = self._kernel_settings
+        if self._unrestricted and self.block_noises[0].has_full_centre(statistics.cluster_sizes[0]):
+            settings = settings._replace(full_centre=True)
+        kernels.update(state, settings, statistics.products.for_kernels(), rounds, rng)
         return self._from_kernel(state)
 
     # EM

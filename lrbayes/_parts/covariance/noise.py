@@ -1,7 +1,9 @@
 """The noise covariance of a set of columns: independent, or full.
 
 Each has an inverse-Wishart prior about a diagonal centre that is itself learned (Huang and Wand 2013), so that a
-column which others determine almost exactly can have almost no noise.
+column which others determine almost exactly can have almost no noise. Such a prior is a ridge on each
+column's regression on the others. Where one Gaussian has rows enough to do without that, a full Wishart matrix comes
+between the diagonal and the covariance, which makes the prior a matrix F distribution (Mulder and Pericchi 2018).
 """
 
 import math
@@ -16,7 +18,14 @@ from lrbayes._core.types import Floats, Matrix, Tensor, Vector
 from lrbayes._kernels.linalg import invert
 from lrbayes._parts.part import Penalty, Variables
 from lrbayes._parts.symbolic.records import PositiveDefinite
-from lrbayes._priors import DIAGONAL_STRENGTH, STRENGTH_LEAST, STRENGTH_MU
+from lrbayes._priors import (
+    DIAGONAL_STRENGTH,
+    FULL_CENTRE_MOST_COLUMNS,
+    FULL_CENTRE_ROWS_PER_COLUMN,
+    FULL_CENTRE_STRENGTH,
+    STRENGTH_LEAST,
+    STRENGTH_MU,
+)
 
 USUAL_STRENGTH = STRENGTH_LEAST + math.exp(STRENGTH_MU)
 
@@ -138,6 +147,11 @@ class FullNoise(Noise):
     """A full covariance, whose prior's strength is learned too: it shrinks correlations where rows are few."""
 
     ridge: float | None = None  # maximum likelihood divides the diagonal by it (Yang and Li 2025)
+    is_whole: bool = False  # whether it is the whole covariance of one Gaussian
+
+    def has_full_centre(self, n_rows: float) -> bool:
+        """Whether, on a table of so many rows, the prior lies about a full matrix and has a fixed strength."""
+        return self.is_whole and self.width <= min(n_rows / FULL_CENTRE_ROWS_PER_COLUMN, FULL_CENTRE_MOST_COLUMNS)
 
     @cached_property
     def square(self) -> Any:
@@ -158,9 +172,15 @@ class FullNoise(Noise):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from lrbayes._parts.symbolic.distributions import inverse_wishart, prior_strength
+        from lrbayes._parts.symbolic.distributions import inverse_wishart, prior_strength, wishart
 
         centre = pm.Exponential(f"{self.name}_centre", self.scale**-2, dims=dims[0])
+        if self.has_full_centre(len(pm.modelcontext(None).coords["row"])):
+            df = self.width + 1.0
+            rate = PositiveDefinite(df / centre * np.eye(self.width), pt.log(df / centre).sum())
+            matrix = wishart(f"{self.name}_full_centre", df, rate, self.width)
+            strength = pm.Deterministic(f"{self.name}_strength", pt.as_tensor(np.float64(FULL_CENTRE_STRENGTH)))
+            return inverse_wishart(self.name, strength, matrix, self.width, dims)
         diagonal = PositiveDefinite(centre * np.eye(self.width), pt.log(centre).sum())
         return inverse_wishart(self.name, prior_strength(f"{self.name}_strength"), diagonal, self.width, dims)
 
@@ -170,6 +190,8 @@ class FullNoise(Noise):
         return {
             f"{self.name}_precision_root": log_cholesky(np.linalg.inv(own.covariance)),
             f"{self.name}_strength_excess": np.array(strength_of(own) - STRENGTH_LEAST),
+            # The sampler does not keep the full centre, which lies near the covariance.
+            f"{self.name}_full_centre_root": log_cholesky(own.covariance),
         }
 
     def add_to(self, covariance: Floats, own: NoiseParameters) -> None:
