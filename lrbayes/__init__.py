@@ -29,7 +29,9 @@ _HOMES = {
         "Censored",
         "Continuous",
         "Count",
+        "Derived",
         "Empirical",
+        "Interval",
         "Nominal",
         "Ordinal",
         "Positive",
@@ -76,7 +78,9 @@ if TYPE_CHECKING:
     from lrbayes._data.kinds import Censored as Censored
     from lrbayes._data.kinds import Continuous as Continuous
     from lrbayes._data.kinds import Count as Count
+    from lrbayes._data.kinds import Derived as Derived
     from lrbayes._data.kinds import Empirical as Empirical
+    from lrbayes._data.kinds import Interval as Interval
     from lrbayes._data.kinds import Nominal as Nominal
     from lrbayes._data.kinds import Ordinal as Ordinal
     from lrbayes._data.kinds import Positive as Positive

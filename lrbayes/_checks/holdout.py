@@ -10,7 +10,7 @@ from lrbayes._core.errors import DataError, ModelError, check_integer
 from lrbayes._core.parallel import one_blas_thread, run_all
 from lrbayes._core.progress import Progress, Tick
 from lrbayes._core.types import Floats, Indices, Label, Mask, Rng
-from lrbayes._data.codecs import Levels
+from lrbayes._data.codecs import Levels, Numbers
 from lrbayes._data.detect import holds_numbers
 from lrbayes._engines.job import Options
 from lrbayes._fitting.hiding import PARTS, folds_of, without
@@ -77,7 +77,7 @@ def _score_column(
     truth = numbers_of(codec, codes[rows])
     values = numbers_of(codec, draws)
     lines = pd.DataFrame({"position": rows, "column": labels_index([label]).repeat(len(rows))})
-    if not holds_numbers(column):
+    if not holds_numbers(column) and not isinstance(codec, Numbers):
         lines["crps"] = crps(values, truth, numeric=False)
         if isinstance(codec, Levels):
             counts = [(values == code).sum(axis=0) for code in codec.steps]

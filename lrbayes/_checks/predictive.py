@@ -30,7 +30,7 @@ def _statistics(bound: BoundModel, completed: CompletedRows, parameters: Paramet
     found: _Statistics = {}
     standardised = {}
     for label, span in bound.encoding.spans.items():
-        if label in bound.encoding.covariate_positions:
+        if label in bound.encoding.covariate_positions or label in bound.encoding.relations.dependent_of:
             continue
         codec = bound.encoding.by_label[label]
         codes = bound.codes(label, completed, parameters, slice(None))

@@ -22,7 +22,10 @@ def with_cells(column: pd.Series, rows: Indices, values: np.ndarray) -> pd.Serie
         cells[rows] = values
         return pd.Series(cells, column.index, dtype, copy=False)
     if pd.api.types.is_integer_dtype(dtype) and pd.api.types.is_float_dtype(values):
-        values = _as_integers(values, dtype)
+        is_empty = np.isnan(values)
+        values = _as_integers(np.nan_to_num(values), dtype)
+        if is_empty.any():
+            values = np.where(is_empty, np.array(None), values.astype(object))
     if isinstance(dtype, pd.SparseDtype):
         return with_cells(column.sparse.to_dense(), rows, values).astype(dtype)
     if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
@@ -30,6 +33,9 @@ def with_cells(column: pd.Series, rows: Indices, values: np.ndarray) -> pd.Serie
         cells = np.array(column.tolist(), object)
         cells[rows] = values
         return pd.Series(pd.array(cells, dtype=dtype), column.index, copy=False)
+    if pd.api.types.is_float_dtype(values) and np.isnan(values).any():
+        # Some dtypes would hold NaN as a value.
+        values = np.where(np.isnan(values), np.array(None), values)
     array = column.array.copy()
     array[rows] = pd.array(values, dtype=dtype)
     return pd.Series(array, column.index, copy=False)

@@ -5,7 +5,7 @@ A column's *codes* are its cells as floats, with NaN in the holes. A codec turns
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
@@ -15,10 +15,12 @@ from scipy.special import ndtri
 
 from lrbayes._core.errors import DataError, listing
 from lrbayes._core.types import Floats, Label, Mask, Vector
-from lrbayes._data.detect import as_floats, holds_numbers
+from lrbayes._data.dependents import Dependent
+from lrbayes._data.detect import as_floats, as_numbers, holds_numbers
 from lrbayes._data.kinds import Binary, Censored, Kind, Nominal, Ordinal
 from lrbayes._data.links import check_support, fit_scale
 from lrbayes._data.scale import Scale
+from lrbayes._data.times import Clock, time_form
 
 Cuts: TypeAlias = list[tuple[float, ...] | None]
 """For each of a codec's latent columns: its thresholds, or None if its cells are never intervals."""
@@ -38,16 +40,6 @@ class LatentColumn(NamedTuple):
     intervals: IntervalCells | None = None
 
 
-def _as_numbers(column: pd.Series) -> pd.Series:
-    """New rows may bring a numeric column as booleans, or as a category of numbers."""
-    if column.dtype.kind in "fiu":
-        return column
-    cells = column.astype(object)
-    if pd.api.types.infer_dtype(cells.dropna()) == "boolean":
-        return cells.astype("boolean").astype("Float64")
-    return cells if holds_numbers(cells) else column
-
-
 @dataclass(frozen=True)
 class Numbers:
     """A numeric column. Its codes are its values."""
@@ -55,6 +47,7 @@ class Numbers:
     label: Label
     kind: Kind
     scale: Scale
+    clock: Clock | None = field(default=None, kw_only=True)  # of dates and durations, whose codes are days
     numeric = True
 
     @property
@@ -67,7 +60,7 @@ class Numbers:
     @property
     def linear(self) -> bool:
         """Whether the values themselves are Gaussian."""
-        return self.scale.linear and not self.scale.step
+        return self.scale.linear and not self.scale.step and self.clock is None
 
     @property
     def treatment(self) -> str:
@@ -80,11 +73,13 @@ class Numbers:
             words += [f"spike at {end:g}" for end in (scale.least, scale.most) if math.isfinite(end)]
         if scale.step:
             words.append("whole numbers")
+        if self.clock is not None:
+            words.append(f"{self.clock.form}s")
         return "; ".join(words)
 
     def codes(self, column: pd.Series) -> Vector:
         """The column as floats, (n,)."""
-        return as_floats(_as_numbers(column))
+        return as_floats(as_numbers(column)) if self.clock is None else self.clock.codes(column)
 
     def _check_support(self, codes: Vector) -> None:
         """Refuse values that the link cannot reach."""
@@ -114,8 +109,14 @@ class Numbers:
         """Codes (...) from latent values (..., 1). `xp` is NumPy, or PyTensor's tensor module."""
         return self.scale.value(latent[..., 0], xp)
 
-    def values(self, codes: np.ndarray) -> Floats:
-        """The codes, rounded if the column holds whole numbers."""
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        """The rounded codes, or the dates that they stand for."""
+        return self.rounded(codes) if self.clock is None else self.clock.values(self.rounded(codes))
+
+    def rounded(self, codes: Floats) -> Floats:
+        """The codes, rounded if the column holds whole numbers or whole ticks of a clock."""
+        if self.clock is not None and not self.scale.step:
+            return self.clock.rounded(codes)
         if not self.scale.step:
             return codes
         # Adding zero turns a rounded -0.0 into 0.0.
@@ -248,7 +249,7 @@ class Constant:
         return np.fromiter([self.value], object).repeat(len(codes))
 
 
-Codec: TypeAlias = Numbers | Levels | Constant
+Codec: TypeAlias = Numbers | Levels | Constant | Dependent
 
 
 def _is_nan(level: object) -> bool:
@@ -274,6 +275,8 @@ def _in_order(column: pd.Series, kind: Kind, seen: list[object]) -> list[object]
         return list(kind.levels)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return [_plain(level) for level in column.dtype.categories if level in set(seen)]
+    if time_form(column):
+        return list(pd.Series(seen, dtype=object).sort_values())
     numbers = [level for level in seen if isinstance(level, int | float)]
     return [*sorted(numbers)] if len(numbers) == len(seen) else None
 

@@ -64,7 +64,7 @@ class Regressor(Numbers):
         return []
 
 
-def _categorical_kind(column: pd.Series, declared: Kind | str | None) -> Kind | None:
+def categorical_kind(column: pd.Series, declared: Kind | str | None) -> Kind | None:
     """The kind of a covariate that is a category, or None if it is numeric."""
     if isinstance(declared, Binary | Ordinal | Nominal):
         return declared
@@ -112,7 +112,7 @@ def _fit_regressor(column: pd.Series, codec: Numbers) -> Regressor:
 
 def fit_covariate(column: pd.Series, declared: Kind | str | None) -> Codec:
     """The codec of a covariate. A constant one stays a constant."""
-    codec = fit_codec(column, _categorical_kind(column, declared) or Continuous())
+    codec = fit_codec(column, categorical_kind(column, declared) or Continuous())
     if isinstance(codec, Levels):
         return _fit_category(column, codec)
     if isinstance(codec, Numbers):

@@ -43,7 +43,7 @@ def as_floats(column: pd.Series) -> Vector:
     else:
         raise DataError(
             f"Column {column.name!r} must hold numbers, but its dtype is {column.dtype}. "
-            "Convert it with pd.to_numeric, or give it a kind with levels, such as lb.Nominal()."
+            "Convert it with pd.to_numeric or pd.to_datetime, or give it a kind with levels, such as lb.Nominal()."
         )
     infinite = np.isinf(values)
     if infinite.any():
@@ -52,6 +52,16 @@ def as_floats(column: pd.Series) -> Vector:
             "Correct the cell, or set it to NaN to have it imputed."
         )
     return values
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """New rows may bring a numeric column as booleans, or as a category of numbers."""
+    if column.dtype.kind in "fiu":
+        return column
+    cells = column.astype(object)
+    if pd.api.types.infer_dtype(cells.dropna()) == "boolean":
+        return cells.astype("boolean").astype("Float64")
+    return cells if holds_numbers(cells) else column
 
 
 def check_stray_words(seen: pd.Series, is_number: Mask, where: str, remedy: str) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from lrbayes._core.types import Label
 from lrbayes._data.codecs import Codec, Constant, Levels, Numbers
+from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import Encoding
 
 Dtype: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
@@ -37,7 +38,7 @@ def fitted_columns(encoding: Encoding, frame: pd.DataFrame) -> dict[Label, Fitte
 
 def _whole_range(codec: Codec, column: pd.Series) -> tuple[float, float] | None:
     """The ends of a numeric column's observed values, or None unless they are all whole."""
-    if not isinstance(codec, Numbers):
+    if not isinstance(codec, Numbers | Dependent):
         return None
     values = codec.codes(column)
     values = values[~np.isnan(values)]
@@ -59,6 +60,7 @@ def wider_dtypes(fitted: Mapping[Label, FittedColumn], frame: pd.DataFrame, lazy
             continue
         # pandas gives these two dtypes to a column of which it knows nothing.
         untyped = not lazy and column.dtype in (np.dtype(object), np.dtype(float)) and not column.count()
+        untyped |= not lazy and column.dtype.kind in "mM" and not column.count()
         dtype = _dtype_for(fitted[label], column.dtype, untyped)
         if dtype is not column.dtype:
             wider[label] = dtype
@@ -66,10 +68,10 @@ def wider_dtypes(fitted: Mapping[Label, FittedColumn], frame: pd.DataFrame, lazy
 
 
 def dtypes_for_declared_levels(encoding: Encoding, frame: pd.DataFrame) -> dict[Label, Dtype]:
-    """The same for the fitted table itself, in which only a level that was declared but never seen can lack room."""
+    """The same for the fitted table itself, in which only an unseen level or an empty column can lack room."""
     declared = {}
     for codec in encoding.codecs:
-        if getattr(codec.kind, "levels", None) is not None:
+        if getattr(codec.kind, "levels", None) is not None or (not codec.linear and not frame[codec.label].count()):
             declared[codec.label] = FittedColumn(codec, frame[codec.label].dtype, None)
     return wider_dtypes(declared, frame) if declared else {}
 
@@ -86,6 +88,12 @@ def _dtype_for(fitted: FittedColumn, dtype: Dtype, untyped: bool) -> Dtype:
         return _dtype_for_levels(fitted, codec.levels, dtype, untyped)
     if isinstance(codec, Constant):
         return _dtype_for_levels(fitted, (codec.value,), dtype, untyped)
+    if isinstance(codec, Dependent) and codec.levels is not None:
+        return _dtype_for_levels(fitted, codec.levels, dtype, untyped)
+    if codec.clock is not None:
+        if not untyped:
+            return dtype
+        return np.dtype(object) if fitted.dtype == np.dtype(float) else fitted.dtype
     if untyped and dtype.kind == "O":
         return np.dtype(float)
     if dtype == fitted.dtype or dtype == np.dtype(object):

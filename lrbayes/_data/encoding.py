@@ -1,7 +1,7 @@
 """A whole table's map to latent columns."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,41 +9,20 @@ import pandas as pd
 
 from lrbayes._core.arguments import require_columns
 from lrbayes._core.errors import DataError, listing, warn
-from lrbayes._core.types import Label, Mask, Matrix, Vector
-from lrbayes._data.codecs import Codec, Constant, IntervalCells, Levels, Numbers, fit_codec
-from lrbayes._data.covariates import Category, Regressor, fit_covariate
-from lrbayes._data.detect import detect
-from lrbayes._data.incomplete import IncompleteTable
-from lrbayes._data.kinds import Empirical, Kind
-from lrbayes._data.missing_codes import warn_of_missing_codes
-from lrbayes._data.ranks import fit_ranks
-
-_EXCLUDED = "excluded"
-
-
-@dataclass(frozen=True, eq=False)
-class CodedTable:
-    """A table as codes by column, and on the latent scale."""
-
-    frame: pd.DataFrame
-    codecs: Mapping[Label, Codec]
-    codes: Mapping[Label, Vector]  # (n,) of each modelled column, with NaN in its empty cells
-    latent: Matrix  # (n, p) NaN unless known exactly
-    intervals: IntervalCells | None  # (n, columns) of the latent columns that can have such cells
-    not_applicable: Mapping[Label, Mask]
-    subgroups: Mapping[Label, Mask]  # see `IncompleteTable`
-    covariates: Matrix | None = None  # (n, c) the categories' codes, and then the standardised numbers
-
-    def observed(self, label: Label) -> Mask:
-        """Which of a column's cells have a value."""
-        return ~np.isnan(self.codes[label])
-
-    def holes(self, label: Label) -> Mask:
-        """Which of a column's cells are to be filled: the empty ones that apply."""
-        empty = np.isnan(self.codes[label])
-        if label in self.not_applicable:
-            return empty & ~self.not_applicable[label]
-        return empty
+from lrbayes._core.types import Label, Matrix, Vector
+from lrbayes._data.choosing import EXCLUDED, LIMITS, choose_codecs
+from lrbayes._data.codecs import Codec, IntervalCells, LatentColumn, Levels, Numbers
+from lrbayes._data.coded import CodedTable as CodedTable
+from lrbayes._data.coded import read_cells
+from lrbayes._data.covariates import Category, Regressor
+from lrbayes._data.incomplete import IncompleteTable, Rule
+from lrbayes._data.joining import JoinedDummies
+from lrbayes._data.kinds import Kind
+from lrbayes._data.limits import Bracketed
+from lrbayes._data.marks import row_mask as row_mask
+from lrbayes._data.marks import void_cells as void_cells
+from lrbayes._data.relating import fit_relations
+from lrbayes._data.relations import Relations
 
 
 @dataclass(frozen=True)
@@ -53,27 +32,39 @@ class Encoding:
     codecs: tuple[Codec, ...]
     passed: tuple[tuple[Label, str], ...] = ()  # columns left as they are, each with the reason
     variances: tuple[float, ...] | None = None  # of the latent columns, if they are not standardised one by one
+    joined: tuple[JoinedDummies, ...] = ()
+    relations: Relations = field(default_factory=Relations)
+
+    @cached_property
+    def variables(self) -> tuple[Codec, ...]:
+        """The columns' codecs, and then those of the categories that 0/1 columns stand for."""
+        return (*self.codecs, *(dummies.codec for dummies in self.joined))
 
     @cached_property
     def spans(self) -> dict[Label, range]:
         """Each modelled column's latent columns."""
+        return {codec.label: self.variable_spans[codec.label] for codec in self.codecs}
+
+    @cached_property
+    def variable_spans(self) -> dict[Label, range]:
+        """The same for all of `variables`."""
         spans = {}
         start = 0
-        for codec in self.codecs:
+        for codec in self.variables:
             spans[codec.label] = range(start, start + len(codec.cuts))
             start += len(codec.cuts)
         return spans
 
     @cached_property
     def by_label(self) -> dict[Label, Codec]:
-        """Each modelled column's codec."""
-        return {codec.label: codec for codec in self.codecs}
+        """Each modelled column's codec, and each joined category's."""
+        return {codec.label: codec for codec in self.variables}
 
     @cached_property
     def owners(self) -> list[Codec]:
         """The codec of each latent column."""
         owners = []
-        for codec in self.codecs:
+        for codec in self.variables:
             owners += [codec] * len(codec.cuts)
         return owners
 
@@ -81,7 +72,7 @@ class Encoding:
     def latent_labels(self) -> list[Label]:
         """A latent column has its column's label, and the level too if the column has several."""
         labels: list[Label] = []
-        for codec in self.codecs:
+        for codec in self.variables:
             if isinstance(codec, Levels) and len(codec.cuts) > 1:
                 labels += [f"{codec.label}[{level}]" for level in codec.levels[:-1]]
             elif codec.cuts:
@@ -91,7 +82,7 @@ class Encoding:
     @cached_property
     def categories(self) -> list[Category]:
         """The categorical covariates, those with most levels first: each is modelled given those before it."""
-        found = [codec for codec in self.codecs if isinstance(codec, Category)]
+        found = [codec for codec in self.variables if isinstance(codec, Category)]
         return sorted(found, key=lambda codec: -len(codec.levels))
 
     @cached_property
@@ -107,13 +98,13 @@ class Encoding:
 
     @cached_property
     def drawn(self) -> list[Label]:
-        """The columns whose holes are drawn: all but the constants and the numeric covariates."""
+        """The columns whose holes are drawn: all but the constants, the numeric covariates and the dependent ones."""
         return [codec.label for codec in self.codecs if codec.cuts or isinstance(codec, Category)]
 
     @property
     def unusable(self) -> dict[Label, str]:
         """Why each column was passed through that the user did not exclude."""
-        return {label: reason for label, reason in self.passed if reason != _EXCLUDED}
+        return {label: reason for label, reason in self.passed if reason not in (EXCLUDED, LIMITS)}
 
     def codes(self, frame: pd.DataFrame) -> dict[Label, Vector]:
         """Each modelled column as numbers, with NaN in its holes."""
@@ -123,26 +114,39 @@ class Encoding:
             raise DataError(f"The table lacks {listing(absent)}. Add each as a column, empty if it is unknown.")
         return {codec.label: codec.codes(columns[codec.label]) for codec in self.codecs}
 
+    def variable_codes(self, frame: pd.DataFrame) -> dict[Label, Vector]:
+        """The same for all of `variables`."""
+        codes = self.codes(frame)
+        return codes | {dummies.codec.label: dummies.codes(codes) for dummies in self.joined}
+
     def encode(self, data: IncompleteTable) -> CodedTable:
         """Put the fitted table, or new rows like it, on the latent scale."""
-        codes = self.codes(data.frame)
+        table = read_cells(data, self.by_label, self.variable_codes(data.frame), self.relations)
         latent = np.empty((len(data), len(self.owners)))
         intervals = []
-        for codec in self.codecs:
-            columns = codec.encode(codes[codec.label], data.applies(codec.label))
-            for at, column in zip(self.spans[codec.label], columns, strict=True):
+        for codec in self.variables:
+            for at, column in zip(self.variable_spans[codec.label], _latent_columns(codec, table), strict=True):
                 latent[:, at] = column.exact
                 if column.intervals is not None:
                     intervals.append(column.intervals)
-        cells = _side_by_side(intervals)
-        marks = (data.not_applicable, data.subgroups)
-        return CodedTable(data.frame, self.by_label, codes, latent, cells, *marks, self._covariates(codes))
+        return replace(
+            table, latent=latent, intervals=_side_by_side(intervals), covariates=self._covariates(table.codes)
+        )
 
     def _covariates(self, codes: Mapping[Label, Vector]) -> Matrix | None:
         """The covariates side by side (n, c), if there are any."""
         columns = [codes[codec.label] for codec in self.categories]
         columns += [codec.scale.latent(codes[codec.label]) for codec in self.regressors]
         return np.column_stack(columns) if columns else None
+
+
+def _latent_columns(codec: Codec, table: CodedTable) -> list[LatentColumn]:
+    """What is observed of one variable's latent columns. The limits of a constrained cell are its constraint's."""
+    codes = table.codes[codec.label]
+    applies = table.has_own_limits(codec.label)
+    if isinstance(codec, Bracketed):
+        return [codec.encode_within(codes, table.limits[codec.label], applies)]
+    return codec.encode(codes, applies)
 
 
 def _side_by_side(columns: list[IntervalCells]) -> IntervalCells | None:
@@ -153,8 +157,9 @@ def _side_by_side(columns: list[IntervalCells]) -> IntervalCells | None:
     return IntervalCells(np.column_stack(lower), np.column_stack(upper))
 
 
-def _on_one_scale(codecs: list[Codec]) -> Encoding:
+def _on_one_scale(encoding: Encoding) -> Encoding:
     """Give all untransformed columns one unit, the root mean square of their standard deviations."""
+    codecs = encoding.variables
     gaussian = [codec for codec in codecs if isinstance(codec, Numbers) and codec.linear and codec.cuts]
     spreads = {codec.label: codec.scale.spread for codec in gaussian}
     unit = float(np.sqrt(np.mean(np.square(list(spreads.values()) or [1.0]))))
@@ -173,17 +178,7 @@ def _on_one_scale(codecs: list[Codec]) -> Encoding:
         else:
             rescaled.append(codec)
             variances += [1.0] * len(codec.cuts)
-    return Encoding(tuple(rescaled), variances=tuple(variances))
-
-
-def _warn_of_stacked_tables(frame: pd.DataFrame, exclude: Collection[Label]) -> None:
-    """Warn if a column numbers imputations, as in the long forms of mice, Stata, SPSS and SAS."""
-    for label in (".imp", "_mi_m", "Imputation_", "_Imputation_"):
-        if label in list(frame.columns) and label not in exclude and frame[label].nunique() > 1:
-            warn(
-                f"Column {label!r} suggests that the table is several imputations stacked. Fitting them as one counts "
-                "each row many times, and intervals come out too narrow. Read them with lb.Imputations.from_long."
-            )
+    return replace(encoding, codecs=tuple(rescaled[: len(encoding.codecs)]), variances=tuple(variances))
 
 
 def _warn_of_unusable_columns(unusable: Mapping[Label, str]) -> None:
@@ -194,18 +189,6 @@ def _warn_of_unusable_columns(unusable: Mapping[Label, str]) -> None:
             f"Passed through untouched, holes included: {reasons}. Name them in exclude= to silence "
             "this, or give one a kind with columns= to model it."
         )
-
-
-def _codec_of(column: pd.Series, asked: Kind | str | None, first_level: object, is_covariate: bool) -> Codec | str:
-    """The codec of the kind that was asked for or is detected, or else why the column cannot be modelled."""
-    if is_covariate:
-        return fit_covariate(column, asked)
-    kind = asked if isinstance(asked, Kind) else detect(column, by_values=asked == "auto")
-    if isinstance(kind, str):
-        return kind
-    if isinstance(kind, Empirical):
-        return fit_ranks(column, kind)
-    return fit_codec(column, kind, first_level)
 
 
 def _check_covariates(frame: pd.DataFrame, covariates: Collection[Label], exclude: Collection[Label]) -> None:
@@ -223,81 +206,24 @@ def fit_encoding(
     standardize: bool,
     first_levels: Mapping[Label, object],
     covariates: Collection[Label] = (),
+    rules: Sequence[Rule] = (),
 ) -> Encoding:
     """Fit a codec to each column that can be modelled. `kinds` is a model's ``columns=``."""
     require_columns(exclude, frame.columns, "exclude")
     if isinstance(kinds, Mapping):
         require_columns(kinds, frame.columns, "columns")
     _check_covariates(frame, covariates, exclude)
-    warn_of_missing_codes(frame, exclude)
-    _warn_of_stacked_tables(frame, exclude)
-
-    codecs = []
-    passed = []
-    excluded = set(exclude)
-    for label, column in frame.items():
-        asked = kinds.get(label) if isinstance(kinds, Mapping) else kinds
-        is_covariate = label in covariates
-        codec = _EXCLUDED if label in excluded else _codec_of(column, asked, first_levels.get(label), is_covariate)
-        if isinstance(codec, str):
-            passed.append((label, codec))
-            continue
-        if isinstance(codec, Constant) and column.hasnans:
-            warn(f"Column {label!r} is constant where it is observed, so its holes are filled with {codec.value!r}.")
-        codecs.append(codec)
-    encoding = Encoding(tuple(codecs), tuple(passed))
+    asked = kinds if isinstance(kinds, Mapping) else dict.fromkeys(frame.columns, kinds)
+    chosen = choose_codecs(frame, asked, exclude, first_levels, covariates)
+    encoding = Encoding(chosen.codecs, chosen.passed, joined=chosen.joined)
     _warn_of_unusable_columns(encoding.unusable)
     if not encoding.owners:
         raise DataError(
-            "No column is left to model: each is constant, excluded, a covariate, an identifier, text or a date."
+            "No column is left to model: each is constant, excluded, a covariate, an identifier, text or a date, "
+            "or is derived."
         )
-    return encoding if standardize else replace(_on_one_scale(codecs), passed=encoding.passed)
-
-
-def void_cells(frame: pd.DataFrame, not_applicable: object) -> dict[Label, Mask]:
-    """Read the user's marks of cells that must stay empty: a boolean frame, or a dict of masks or functions."""
-    if not_applicable is None:
-        return {}
-    if not hasattr(not_applicable, "items"):
-        raise DataError("not_applicable must be a boolean frame, or a dict from a column to a mask of rows.")
-    marks = dict(not_applicable.items())
-    require_columns(marks, frame.columns, "not_applicable")
-    masks = {label: row_mask(frame, mark, f"not_applicable[{label!r}]") for label, mark in marks.items()}
-    for label, mask in masks.items():
-        clash = mask & frame[label].notna().to_numpy()
-        if clash.any():
-            raise DataError(
-                f"Column {label!r} is marked not applicable in row {listing(frame.index[clash])}, but has a value "
-                "there. Empty the cell, or correct the mark."
-            )
-    return {label: mask for label, mask in masks.items() if mask.any()}
-
-
-def _evaluated(frame: pd.DataFrame, mark: object, role: str) -> object:
-    """The value of an expression or of a function on the frame. Anything else is its own value."""
-    try:
-        if isinstance(mark, str):
-            return frame.eval(mark)
-        return mark(frame.copy()) if callable(mark) else mark
-    except (AttributeError, LookupError, NameError, NotImplementedError, SyntaxError, TypeError, ValueError) as error:
-        raise DataError(f"{role} cannot be evaluated: {error}. The columns are {listing(frame.columns)}.") from error
-
-
-def _aligned(frame: pd.DataFrame, mark: pd.Series, role: str) -> object:
-    """A series in the order of the frame's rows. An unknown truth value counts as False."""
-    if not mark.index.equals(frame.index):
-        if mark.index.has_duplicates or not frame.index.isin(mark.index).all():
-            raise DataError(f"The index of {role} does not match the table's.")
-        mark = mark.reindex(frame.index)
-    return mark.to_numpy(bool, na_value=False) if mark.dtype.kind == "b" else mark
-
-
-def row_mask(frame: pd.DataFrame, mark: object, role: str) -> Mask:
-    """A boolean per row, from a mask, an expression or a function of the frame. A series is matched by its index."""
-    mark = _evaluated(frame, mark, role)
-    if isinstance(mark, pd.Series):
-        mark = _aligned(frame, mark, role)
-    mask = np.array(mark)
-    if mask.dtype != bool or mask.shape != (len(frame),):
-        raise DataError(f"{role} must give True or False for each of the {len(frame)} rows.")
-    return mask
+    if not standardize:
+        encoding = _on_one_scale(encoding)
+    if not rules and len(encoding.drawn) == len(encoding.codecs):
+        return encoding
+    return replace(encoding, relations=fit_relations(frame, encoding.by_label, encoding.variable_codes(frame), rules))

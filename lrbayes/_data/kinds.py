@@ -1,10 +1,11 @@
 """What a column may hold: the public specifications."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from lrbayes._core.arguments import as_labels, check_flag
 from lrbayes._core.errors import ModelError, check_choice, check_number
+from lrbayes._core.types import Label
 
 _LINKS = ("auto", "log", "gentle", "linear")
 
@@ -187,3 +188,67 @@ class Censored(Kind):
         check_flag("positive", self.positive)
         if self.positive and any(limit is not None and limit <= 0 for limit in (self.lower, self.upper)):
             raise ModelError("The detection limits of a positive column must be above zero.")
+
+
+@dataclass(frozen=True)
+class Interval(Kind):
+    """A number each of whose missing cells is known to lie between limits, which may differ by row.
+
+    Parameters
+    ----------
+    lower, upper : float or column name, optional
+        A named column is not modelled, and an empty cell in it leaves that side open. Observed cells ignore both.
+    positive : bool
+        Whether the values are above zero, and modelled on the log scale.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"lead": lb.Interval(upper="detection_limit", positive=True)})
+    """
+
+    lower: float | Label = None
+    upper: float | Label = None
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("positive", self.positive)
+        lower, upper = (None if isinstance(end, str | tuple) else end for end in (self.lower, self.upper))
+        if lower is not None or upper is not None or not self.limit_columns:
+            _check_limits(type(self).__name__, lower, upper)  # type: ignore[arg-type]
+
+    @property
+    def limit_columns(self) -> list[Label]:
+        """The limits that are names."""
+        return [end for end in (self.lower, self.upper) if isinstance(end, str | tuple)]
+
+
+@dataclass(frozen=True)
+class Derived(Kind):
+    """A function of other columns. Its holes are computed, and its observed cells inform the holes of its inputs.
+
+    Parameters
+    ----------
+    expression : str
+        Arithmetic or a condition on columns, such as ``"weight / height**2"``. Odd names go in backticks.
+    lower, upper : float, optional
+        Limits that it cannot pass. Its inputs are drawn so that it does not.
+
+    Examples
+    --------
+    >>> model = lb.PPCA(rank=2, columns={"bmi": lb.Derived("weight / height**2")})
+    """
+
+    expression: str
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.expression, str) or not self.expression.strip():
+            raise ModelError(f"Derived takes an expression as text, such as 'a + b'; not {self.expression!r}.")
+        if self.lower is not None or self.upper is not None:
+            _check_limits(type(self).__name__, self.lower, self.upper)
+
+    def __repr__(self) -> str:
+        limits = [f", {name}={getattr(self, name)!r}" for name in ("lower", "upper") if getattr(self, name) is not None]
+        return f"Derived({self.expression!r}{''.join(limits)})"

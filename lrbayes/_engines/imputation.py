@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from lrbayes._core.types import Matrix, Rng, Vector
+from lrbayes._core.types import Indices, Mask, Matrix, Rng, Vector
 from lrbayes._engines import covariates
 from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes._kernels.small import choose
+from lrbayes._parts.constraints import Constraints
 from lrbayes._parts.gaussians import Gaussians
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
@@ -97,6 +98,20 @@ class RowSampler:
             return self.rows.holes
         return Holes.of(self._with_held_cells(np.zeros_like(self.rows.values)))
 
+    @cached_property
+    def _constraints(self) -> list[Constraints]:
+        """The parts that hold some of the missing covariates, and move them themselves."""
+        return [part for part in self.model.parts_of(Constraints) if part.held_covariates(self.rows).any()]
+
+    @cached_property
+    def _free_covariates(self) -> Mask:
+        """The other missing ones, (n, c)."""
+        assert self.rows.covariates is not None
+        missing = np.isnan(self.rows.covariates)
+        for part in self._constraints:
+            missing &= ~part.held_covariates(self.rows)
+        return missing
+
     @property
     def iterative(self) -> bool:
         """As for the model. New rows may lack covariates that the fitted ones all had."""
@@ -113,7 +128,10 @@ class RowSampler:
         """A draw that ignores the row factors, and finds the covariates and held cells by importance resampling."""
         if self.rows.lacks_covariates:
             given = self.model.following(given, self.rows.covariates)
-            given = self.model.following(given, covariates.start(self.model, given, rng))
+            drawn = covariates.start(self.model, given, rng)
+            for part in self._constraints:
+                drawn = part.start_covariates(self.rows, drawn)
+            given = self.model.following(given, drawn)
         return self._with_covariates(given, self._start_cells(given, rng))
 
     def _start_cells(self, given: Given, rng: Rng) -> CompletedRows:
@@ -170,15 +188,29 @@ class RowSampler:
         self, given: Given, completed: CompletedRows, values: Matrix, rng: Rng
     ) -> tuple[Given, CompletedRows]:
         """Draw them together with the holes of `values`, which would otherwise hold them in place."""
-        assert self.rows.covariates is not None
-        missing = np.isnan(self.rows.covariates)
         # Under a row factor the holes have no closed form, and stay as they are.
         unseen = np.isnan(values) & (not self.model.row_factors)
         completed = completed._replace(covariates=given.rows.covariates)
-        given = self.model.following(given, covariates.redraw(self.model, given, completed, missing, unseen, rng))
+        drawn = covariates.redraw(self.model, given, completed, self._free_covariates, unseen, rng)
+        for part in self._constraints:
+            moved = completed._replace(covariates=drawn)
+            part.redraw_covariates(given, moved, partial(self._draw_covariate, given, moved, unseen, rng), rng)
+        given = self.model.following(given, drawn)
         if self.model.row_factors:
             return given, completed
         return given, given.gaussians.draw(values, self._holes, completed.labels, rng, completed.log_density)
+
+    def _draw_covariate(
+        self, given: Given, completed: CompletedRows, unseen: Mask, rng: Rng, rows: Indices, position: int
+    ) -> Vector:
+        """One covariate of some rows (m,), from its full conditional without any constraint."""
+        assert completed.covariates is not None
+        known = completed.covariates[rows]
+        some = CompletedRows(completed.latent[rows], completed.labels[rows], np.zeros(len(rows)), covariates=known)
+        own = self.model.following(given._replace(rows=Rows(some.latent)), known)
+        missing = np.zeros(known.shape, bool)
+        missing[:, position] = True
+        return covariates.redraw(self.model, own, some, missing, unseen[rows], rng)[:, position]
 
     def step(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
         """Move all the unknown cells once, at fixed parameters."""

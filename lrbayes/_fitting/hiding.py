@@ -30,15 +30,26 @@ def folds_of(frame: pd.DataFrame, labels: Sequence[Label], folds: int, rng: Rng,
 
 
 def without(prepared: PreparedModel, hidden: Cells) -> PreparedModel:
-    """The same with some cells unknown. They count as not applicable, so that no mechanism reads them as holes."""
+    """The same with some cells unknown. They count as not applicable, so that no mechanism reads them as holes.
+
+    The derived cells that would give them away are hidden too.
+    """
     data = prepared.data
+    hidden = dict(hidden)
+    for dependent in prepared.encoding.relations.dependents:
+        inputs = [hidden[label] for label in [dependent.label, *dependent.expression.labels] if label in hidden]
+        if inputs:
+            hidden[dependent.label] = np.unique(np.concatenate(inputs))
     not_applicable = dict(data.not_applicable)
+    emptied = dict(data.hidden)
     columns = []
     for label, column in data.frame.items():
         if label in hidden:
             is_hidden = np.isin(np.arange(len(data)), hidden[label])
             not_applicable[label] = is_hidden | ~data.applies(label)
+            emptied[label] = (is_hidden & data.applies(label)) | emptied.get(label, False)
             column = column.mask(is_hidden)
         columns.append(column)
     frame = pd.concat(columns, axis=1, ignore_index=True).set_axis(data.frame.columns, axis=1)
-    return PreparedModel.of(prepared.bound, replace(data, table=Table(frame), not_applicable=not_applicable))
+    data = replace(data, table=Table(frame), not_applicable=not_applicable, hidden=emptied)
+    return PreparedModel.of(prepared.bound, data)

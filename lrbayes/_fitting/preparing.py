@@ -77,11 +77,17 @@ def prepare(
 ) -> PreparedModel:
     """Bind a model to a table, and choose its rank if that is open. `first_levels` is as for `bind`."""
     bound = bind(model, data, exclude, first_levels)
-    warn_of_dummies(data.frame, bound.encoding.spans)
+    encoding = bound.encoding
+    warn_of_dummies(data.frame, encoding.spans.keys() - encoding.relations.dependent_of.keys())
     data.table.wider = dtypes_for_declared_levels(bound.encoding, data.frame)
     prepared = PreparedModel.of(bound, data)
     if bound.encoding.unusable:
         prepared = prepared.with_note(f"Passed through untouched: {listing(bound.encoding.unusable)}.")
+    latent = [label for label in model._covariates if encoding.spans.get(label)]
+    if latent:
+        prepared = prepared.with_note(
+            f"Modelled, not covariates, since a derived column sums their holes: {listing(latent)}."
+        )
     return with_chosen_rank(prepared, progress)
 
 

@@ -9,10 +9,12 @@ import pandas as pd
 from lrbayes._core.arguments import as_labels, described, require_columns
 from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.types import Label
-from lrbayes._data.encoding import Encoding, fit_encoding
+from lrbayes._data.dependents import Dependent
+from lrbayes._data.encoding import CodedTable, Encoding, fit_encoding
 from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._data.limits import Bracketed
 from lrbayes._models import binding_mechanisms
-from lrbayes._models.bound import Block, BoundModel
+from lrbayes._models.bound import Block, BoundModel, constraints_of
 from lrbayes._models.specs import Model, Sizes
 from lrbayes._parts.intervals import IntervalColumn, Intervals
 from lrbayes._parts.joint import JointModel
@@ -27,14 +29,15 @@ def _latent_blocks(blocks: Mapping[Label, Sequence[Label]], encoding: Encoding, 
     """Each named block's latent columns. Every modelled column must be in one."""
     listed: list[Label] = []
     found = []
+    spans = encoding.spans | {one.members[0]: encoding.variable_spans[one.codec.label] for one in encoding.joined}
     for name, labels in blocks.items():
         listed += labels
         columns: list[int] = []
         for label in labels:
-            columns += encoding.spans.get(label, ())
+            columns += spans.get(label, ())
         found.append(Block(name, tuple(columns)))
     require_columns(listed, data.frame.columns, "blocks")
-    loose = [label for label in encoding.spans.keys() - set(listed) if encoding.spans[label]]
+    loose = [label for label in spans.keys() - set(listed) if spans[label]]
     if loose:
         raise ModelError(f"{listing(sorted(loose, key=str))} is in no block. Add it to one, or name it in exclude=.")
     return found
@@ -58,8 +61,8 @@ def _sizes(spec: Model, encoding: Encoding) -> Sizes:
 def _intervals(encoding: Encoding) -> Intervals | None:
     """The part for the latent columns that have interval cells, if any has."""
     members = []
-    for codec in encoding.codecs:
-        for column, thresholds in zip(encoding.spans[codec.label], codec.cuts, strict=True):
+    for codec in encoding.variables:
+        for column, thresholds in zip(encoding.variable_spans[codec.label], codec.cuts, strict=True):
             if thresholds is not None:
                 members.append(IntervalColumn(column, thresholds))
     return Intervals(tuple(members)) if members else None
@@ -80,8 +83,25 @@ def _covariate_parts(
         return [regression]
     # A fixed number of clusters is asked for net of the covariates. An open number models their density too.
     predicting_clusters = k if weights is not None and weights.open_ended else 1
-    has_holes = any(np.isnan(codec.codes(frame[codec.label])).any() for codec in encoding.categories)
+    codes = encoding.variable_codes(frame)
+    has_holes = any(np.isnan(codes[codec.label]).any() for codec in encoding.categories)
     return [regression, Categories(design, predicting_clusters, has_holes)]
+
+
+def _check_self_masked(spec: Model, encoding: Encoding, coded: CodedTable | None) -> None:
+    """Refuse a mechanism for holes that are not drawn freely."""
+    for label in binding_mechanisms.masked_levels(spec):
+        codec = encoding.by_label.get(label)
+        if isinstance(codec, Dependent):
+            inputs = listing(codec.expression.labels)
+            raise ModelError(f"Column {label!r} is computed from {inputs}, so it cannot be self-masked; name an input.")
+        if isinstance(codec, Bracketed):
+            raise ModelError(f"Column {label!r} is an Interval, so it cannot be self-masked; its limits say the same.")
+        if coded is not None and label in coded.tied and (coded.held(label) & ~coded.tied[label]).any():
+            raise ModelError(
+                f"The holes of {label!r} are drawn under a skip rule or a derived column's limits, so it cannot be "
+                "self-masked. For a sensitivity analysis, give deltas=."
+            )
 
 
 def bind(
@@ -94,7 +114,11 @@ def bind(
     first_levels = binding_mechanisms.masked_levels(spec) | dict(first_levels or {})
     excluded = as_labels(exclude, frame.columns)
     covariates = as_labels(spec._covariates, frame.columns)
-    encoding = fit_encoding(frame, spec.columns, excluded, spec.standardize, first_levels, covariates)
+    encoding = fit_encoding(frame, spec.columns, excluded, spec.standardize, first_levels, covariates, data.rules)
+    coded = encoding.encode(data) if encoding.relations.labels else None
+    if coded is not None:
+        coded.warn_of_conflicts()
+    _check_self_masked(spec, encoding, coded)
     named_blocks = spec._blocks or data.table.blocks
     blocks = _latent_blocks(named_blocks, encoding, data) if named_blocks else []
 
@@ -110,6 +134,7 @@ def bind(
         [
             self_masks,
             intervals,
+            constraints_of(encoding, intervals) if coded is not None and coded.is_constrained else None,
             weights,
             cluster_rates,
             covariance,

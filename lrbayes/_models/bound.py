@@ -8,9 +8,12 @@ import numpy as np
 
 from lrbayes._core.types import Floats, Indices, Label
 from lrbayes._data.codecs import Numbers
+from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import CodedTable, Encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._models.specs import Model
+from lrbayes._parts import constraints
+from lrbayes._parts.constraints import Constraints
 from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
@@ -29,6 +32,13 @@ class EncodedTable(NamedTuple):
     rows: Rows  # by position
 
 
+def constraints_of(encoding: Encoding, intervals: Intervals | None) -> Constraints:
+    """The part for the holes that a table's relations constrain."""
+    positions = encoding.covariate_positions
+    places = [positions.get(label, encoding.variable_spans[label].start) for label in encoding.relations.source_of]
+    return Constraints(encoding.relations, tuple(places), intervals)
+
+
 @dataclass(frozen=True)
 class BoundModel:
     """A specification, with the maps that it fitted to a table's columns and the parts that it became."""
@@ -42,11 +52,20 @@ class BoundModel:
         """Put the fitted table, or new rows like it, on the latent scale."""
         coded = self.encoding.encode(data)
         inputs = {part.name: part.encode(coded) for part in self.joint.parts}
+        if coded.ties is not None:
+            inputs[constraints.NAME] = coded.ties
         return EncodedTable(coded, Rows(coded.latent, inputs, covariates=coded.covariates))
+
+    def joint_for(self, table: CodedTable) -> JointModel:
+        """The parts that draw a table's holes. New rows may have constraints, though the fitted ones had none."""
+        if not table.is_constrained or self.joint.parts_of(Constraints):
+            return self.joint
+        intervals = next(iter(self.joint.parts_of(Intervals)), None)
+        return JointModel.of([*self.joint.parts, constraints_of(self.encoding, intervals)])
 
     def thresholds(self, parameters: Parameters, label: Label) -> Floats:
         """Those of a column's first latent column, (..., levels - 1); none unless it is a category."""
-        span = self.encoding.spans[label]
+        span = self.encoding.variable_spans[label]
         for part in self.joint.parts_of(Intervals):
             return part.thresholds(parameters[part], span.start)
         return np.empty(0)
@@ -55,7 +74,7 @@ class BoundModel:
         """A column's codes in some of the completed rows, whether it is a covariate or not."""
         position = self.encoding.covariate_positions.get(label)
         if position is None or completed.covariates is None:
-            span = self.encoding.spans[label]
+            span = self.encoding.variable_spans[label]
             return self.decode(label, completed.latent[rows, span.start : span.stop], parameters)
         codec = self.encoding.by_label[label]
         column = completed.covariates[rows, position]
@@ -63,4 +82,6 @@ class BoundModel:
 
     def decode(self, label: Label, latent: Floats, parameters: Parameters, xp: ModuleType = np) -> Floats:
         """A column's codes (...), from its own latent columns (..., width). `xp` is NumPy or PyTensor's tensors."""
-        return self.encoding.by_label[label].decode(latent, self.thresholds(parameters, label), xp)
+        codec = self.encoding.by_label[label]
+        assert not isinstance(codec, Dependent)  # it follows from other columns' values
+        return codec.decode(latent, self.thresholds(parameters, label), xp)

@@ -10,10 +10,11 @@ from scipy.special import ndtr, ndtri
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Indices, Label, Matrix, Vector
 from lrbayes._data.codecs import Codec, Constant, Levels, Numbers
+from lrbayes._data.dependents import Dependent
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines.imputation import responsibilities
 from lrbayes._parts.rows import Rows
-from lrbayes._posterior.cells import CELLS_IN_A_CHUNK, WantedCells, chunks_with_holes, join, numbers_of
+from lrbayes._posterior.cells import CELLS_IN_A_CHUNK, WantedCells, chunks_with_holes, join, numbers_of, values_of
 from lrbayes._posterior.posterior import Posterior, labels_index
 from lrbayes._tables import Cells
 
@@ -128,17 +129,39 @@ def _summarise_samples(
     """For any other columns, by simulation."""
     # Means settle sooner than quantiles.
     repeats = 8 if levels else 2
-    samples = wanted.sample(posterior, min(draws, 125), repeats, posterior.rng(0, wanted.start))
+    samples = []
+    of_sources = []
+    for draw in wanted.draws(posterior, min(draws, 125), repeats, posterior.rng(0, wanted.start)):
+        samples.append(wanted.shown(*draw))
+        if wanted.related is not None and not levels:
+            of_sources.append(wanted.source_numbers(*draw))
     summaries = {}
-    for label, codes in samples.items():
-        codec = posterior.encoding.by_label[label]
-        values = numbers_of(codec, codes)
-        best = values.mean(0)
-        if isinstance(codec, Levels):
-            best = np.argmax([(codes == level).sum(0) for level in range(len(codec.levels))], 0)
-        quantiles = np.quantile(values, levels, axis=0, method="inverted_cdf")
-        summaries[label] = CellSummary(best, values.mean(0), values.std(0), quantiles)
+    for label in wanted.rows:
+        codes = np.array([sample[label] for sample in samples])
+        summaries[label] = _of_samples(posterior.encoding.by_label[label], codes, levels)
+    if wanted.related is not None and of_sources:
+        best, empty = wanted.related.best(of_sources)
+        for label in wanted.related.places:
+            own = np.where(empty.get(label, False), np.nan, best.get(label, summaries[label].best))
+            summaries[label] = summaries[label]._replace(best=own)
     return summaries
+
+
+def _of_samples(codec: Codec, codes: Matrix, levels: Sequence[float]) -> CellSummary:
+    """From codes (samples, cells). A cell that is empty in some is described as it is in the others."""
+    is_empty = np.isnan(codes)
+    never = np.where(is_empty.all(0), np.nan, 0.0)
+    counted = ~is_empty | is_empty.all(0)
+    values = numbers_of(codec, np.nan_to_num(codes))
+    mean = values.mean(0, where=counted) + never
+    best = mean
+    if isinstance(codec, Levels):
+        best = np.argmax([(codes == level).sum(0) for level in range(len(codec.levels))], 0) + never
+    quantile = np.quantile if counted.all() else np.nanquantile
+    quantiles = np.empty((0, len(mean)))
+    if len(levels):
+        quantiles = quantile(np.where(counted, values, np.nan), levels, axis=0, method="inverted_cdf")
+    return CellSummary(best, mean, values.std(0, where=counted) + never, quantiles + never)
 
 
 @one_blas_thread
@@ -152,9 +175,10 @@ def summarise(
     summarise_chunk = _summarise_samples
     numbers_per_cell = 300
     encoding = posterior.encoding
-    lacks_covariates = any(data.frame[codec.label].hasnans for codec in encoding.categories)
     are_linear = all(codec.linear for codec in encoding.codecs if codec.label not in encoding.covariate_positions)
-    if are_linear and not (joint.iterative or lacks_covariates):
+    are_linear = are_linear and not joint.iterative and not encoding.relations.dependents
+    answers = [*encoding.relations.source_of, *(codec.label for codec in encoding.categories)]
+    if are_linear and not any(data.frame[label].hasnans for label in answers):
         summarise_chunk = _summarise_exactly
         numbers_per_cell = min(draws, posterior.size) * min(joint.n_clusters, 8)
 
@@ -176,21 +200,37 @@ def best_table(posterior: Posterior, data: IncompleteTable) -> object:
     """The table in its own container, filled with posterior means or modes."""
     rows, summaries = summarise(posterior, data)
     codecs = posterior.encoding.by_label
-    values = {label: codecs[label].values(summary.best) for label, summary in summaries.items()}
+    sources = posterior.encoding.relations.source_of
+    values = {label: values_of(codecs[label], own.best, label in sources) for label, own in summaries.items()}
     return data.table.restore(data.table.filled(rows, values), values)
+
+
+def _has_intervals(codec: Codec) -> bool:
+    """Whether a column holds numbers or dates."""
+    if isinstance(codec, Dependent):
+        return codec.levels is None or not isinstance(codec.levels[0], bool)
+    return codec.numeric
+
+
+def _interval_lines(codec: Codec, summary: CellSummary) -> np.ndarray:
+    """The mean, the standard deviation and the interval (cells, 4), as dates or durations if the column holds those."""
+    if not isinstance(codec, Numbers | Dependent) or codec.clock is None:
+        return np.column_stack([summary.mean, summary.sd, *summary.quantiles])
+    mean, lower, upper = (values_of(codec, days, False) for days in (summary.mean, *summary.quantiles))
+    return np.column_stack([mean, codec.clock.span(summary.sd), lower, upper])
 
 
 def interval_table(posterior: Posterior, data: IncompleteTable, prob: float) -> pd.DataFrame:
     """A line for each missing numeric cell, row by row, with its equal-tailed interval."""
     rows, summaries = summarise(posterior, data, [0.5 - prob / 2, 0.5 + prob / 2])
     codecs = posterior.encoding.by_label
-    labels = [label for label in data.frame.columns if label in rows and codecs[label].numeric]
+    labels = [label for label in data.frame.columns if label in rows and _has_intervals(codecs[label])]
     positions = [np.empty(0, int)]
     lines = [np.empty((0, 4))]
     for label in labels:
         summary = summaries[label]
         positions.append(rows[label])
-        lines.append(np.column_stack([summary.mean, summary.sd, *summary.quantiles]))
+        lines.append(_interval_lines(codecs[label], summary))
     at = np.concatenate(positions)
     table = pd.DataFrame(np.concatenate(lines), columns=["mean", "sd", "lower", "upper"])
     table.insert(0, "row", data.frame.index.to_flat_index()[at])

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.parallel import available_cores, one_blas_thread, run_all
-from lrbayes._core.types import Floats, Label, Mask, Matrix, Rng
+from lrbayes._core.types import Floats, Indices, Label, Mask, Rng
 from lrbayes._data.codecs import Codec, Levels, Numbers
+from lrbayes._data.dependents import Dependent
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel, EncodedTable
@@ -16,6 +18,7 @@ from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
 from lrbayes._parts.rows import CompletedRows
 from lrbayes._posterior.posterior import Posterior
+from lrbayes._posterior.related import RelatedCells, Settled
 from lrbayes._tables import Cells
 
 CELLS_IN_A_CHUNK = 2**19
@@ -39,7 +42,20 @@ def numbers_of(codec: Codec, codes: Floats) -> Floats:
     """Codes as numbers: a level's value if it has one, or else its position."""
     if isinstance(codec, Levels):
         return np.array(codec.steps)[codes.astype(int)]
-    return codec.values(codes) if isinstance(codec, Numbers) else codes
+    return codec.rounded(codes) if isinstance(codec, Numbers) else codes
+
+
+def values_of(codec: Codec, codes: Floats, is_rounded: bool) -> np.ndarray:
+    """What goes into the table, which is nothing where a code is NaN. If `is_rounded`, numbers stay as they are."""
+    if is_rounded and isinstance(codec, Numbers) and codec.clock is None:
+        return codes
+    is_empty = np.isnan(codes)
+    if not is_empty.any():
+        return codec.values(codes)
+    filled = codec.values(codes[~is_empty])
+    values = np.full(len(codes), None if filled.dtype.hasobject else np.nan, filled.dtype)
+    values[~is_empty] = filled
+    return values
 
 
 def _latent_sd(joint: JointModel, parameters: Parameters, column: int) -> float:
@@ -55,12 +71,18 @@ class WantedCells:
     """Some rows of a table, from row `start` on, and which of their cells are wanted: the holes, unless named."""
 
     def __init__(self, bound: BoundModel, encoded: EncodedTable, start: int = 0, wanted: Cells | None = None) -> None:
+        coded = encoded.coded
         if not wanted:
-            wanted = {label: np.flatnonzero(encoded.coded.holes(label)) for label in encoded.coded.codes}
+            wanted = {label: np.flatnonzero(coded.to_fill(label)) for label in bound.encoding.spans}
         self.bound = bound
         self.start = start
         self.rows = {label: rows for label, rows in wanted.items() if len(rows)}
-        self.sampler = RowSampler(bound.joint, encoded.rows)
+        self.sampler = RowSampler(bound.joint_for(coded), encoded.rows)
+        self.related = None if coded.ties is None else RelatedCells(coded.ties, self.rows, coded.undecided)
+        self._limits = coded.limits
+        self._tied = coded.tied
+        relations = bound.encoding.relations
+        self._plain = [label for label in self.rows if label not in {**relations.source_of, **relations.dependent_of}]
 
     def positions(self) -> Cells:
         """The wanted cells' rows in the whole table."""
@@ -69,34 +91,79 @@ class WantedCells:
     def decode(
         self, completed: CompletedRows, parameters: Parameters, shifts: Mapping[Label, Shift] | None = None
     ) -> Cells:
-        """The wanted cells' codes, from completed rows."""
-        cells = {}
-        for label, rows in self.rows.items():
-            if shifts and label in shifts:
-                span = self.bound.encoding.spans[label]
-                own = completed.latent[rows, span.start : span.stop]
-                cells[label] = self._shifted(label, own, parameters, shifts[label])
-            else:
-                cells[label] = self.bound.codes(label, completed, parameters, rows)
-        return cells
+        """The wanted cells' codes, from completed rows. Each has one, even if it does not apply in this draw."""
+        codes = self._settled(completed, parameters, shifts).codes
+        for label in self.bound.encoding.relations.dependent_of.keys() & codes.keys():
+            codes[label] = np.nan_to_num(codes[label])
+        return codes
 
-    def _shifted(self, label: Label, latent: Matrix, parameters: Parameters, shift: Shift) -> Floats:
-        """One column's wanted codes, from their latent values (cells, width), which may be overwritten."""
+    def shown(
+        self, completed: CompletedRows, parameters: Parameters, shifts: Mapping[Label, Shift] | None = None
+    ) -> Cells:
+        """The same as a table shows them: NaN where a skip rule holds, or an expression is undefined."""
+        codes, empty = self._settled(completed, parameters, shifts)
+        return codes | {label: np.where(own, np.nan, codes[label]) for label, own in empty.items()}
+
+    def source_numbers(
+        self, completed: CompletedRows, parameters: Parameters, shifts: Mapping[Label, Shift] | None = None
+    ) -> dict[Label, Floats]:
+        """The columns that relations read, in the rows of `related`."""
+        related = self.related
+        assert related is not None
+        codes = {
+            label: self._codes(label, related.rows, completed, parameters, shifts) for label in related.ties.unknown
+        }
+        return related.numbers(codes)
+
+    def _settled(
+        self, completed: CompletedRows, parameters: Parameters, shifts: Mapping[Label, Shift] | None
+    ) -> Settled:
+        codes = {label: self._codes(label, self.rows[label], completed, parameters, shifts) for label in self._plain}
+        if self.related is None:
+            return Settled(codes, {})
+        settled = self.related.settled(self.source_numbers(completed, parameters, shifts))
+        codes |= settled.codes
+        return Settled({label: codes[label] for label in self.rows}, settled.empty)
+
+    def _codes(
+        self,
+        label: Label,
+        rows: Indices,
+        completed: CompletedRows,
+        parameters: Parameters,
+        shifts: Mapping[Label, Shift] | None,
+    ) -> Floats:
+        """One column's drawn codes in some rows. A cell of which an observed one tells is not shifted."""
+        codes = self.bound.codes(label, completed, parameters, rows)
+        if label in self._limits:
+            # Only the rounding of floats can have put a draw outside.
+            codes = np.clip(codes, self._limits[label].lower[rows], self._limits[label].upper[rows])
+        if not shifts or label not in shifts:
+            return codes
         encoding = self.bound.encoding
-        deltas = shift.delta * shift.rows[self.start + self.rows[label]]
+        deltas = shifts[label].delta * shifts[label].rows[self.start + rows]
+        if label in self._tied:
+            deltas = deltas * ~self._tied[label][rows]
         if not shifts_latent(encoding.by_label[label]):
-            return self.bound.decode(label, latent, parameters) + deltas
-        latent[:, 0] += deltas * _latent_sd(self.bound.joint, parameters, encoding.spans[label].start)
+            return codes + deltas
+        span = encoding.spans[label]
+        latent = completed.latent[rows, span.start : span.stop]
+        latent[:, 0] += deltas * _latent_sd(self.bound.joint, parameters, span.start)
         return self.bound.decode(label, latent, parameters)
 
-    def sample(self, posterior: Posterior, draws: int, repeats: int, rng: Rng) -> Cells:
-        """Codes (samples, cells) by column: `repeats` under each of so many draws, or more under each of fewer."""
+    def draws(
+        self, posterior: Posterior, draws: int, repeats: int, rng: Rng
+    ) -> Iterator[tuple[CompletedRows, Parameters]]:
+        """Completed rows: `repeats` under each of so many draws, or more under each of fewer. Use each at once."""
         chosen = posterior.spread(draws)
-        samples = []
         for index in chosen:
             parameters = posterior.at(index)
-            chain = islice(self.sampler.chain(parameters, rng), repeats * draws // len(chosen))
-            samples += [self.decode(completed, parameters) for completed in chain]
+            for completed in islice(self.sampler.chain(parameters, rng), repeats * draws // len(chosen)):
+                yield completed, parameters
+
+    def sample(self, posterior: Posterior, draws: int, repeats: int, rng: Rng) -> Cells:
+        """Codes (samples, cells) by column, from `draws`."""
+        samples = [self.decode(*draw) for draw in self.draws(posterior, draws, repeats, rng)]
         return {label: np.array([sample[label] for sample in samples]) for label in self.rows}
 
 
@@ -129,6 +196,11 @@ class DrawnCells(Sequence[Cells]):
         seed: int,
         shifts: Mapping[Label, Shift] | None = None,
     ) -> None:
+        for label in shifts or ():
+            codec = posterior.encoding.by_label[label]
+            if isinstance(codec, Dependent):
+                inputs = listing(codec.expression.labels)
+                raise ModelError(f"Column {label!r} is computed from {inputs}, so it cannot be shifted; name an input.")
         self.posterior = posterior
         self.data = data
         self.seed = seed
@@ -164,6 +236,9 @@ class DrawnCells(Sequence[Cells]):
         for chunk in self._chunks():
             rng = np.random.default_rng([self.seed, 5, table, chunk.start, *self.data.batch])
             completed = next(chunk.sampler.chain(parameters, rng))
-            chunks.append(chunk.decode(completed, parameters, self.shifts))
+            chunks.append(chunk.shown(completed, parameters, self.shifts))
         codecs = self.posterior.encoding.by_label
-        return {label: codecs[label].values(codes) for label, codes in join(chunks, codecs).items()}
+        sources = self.posterior.encoding.relations.source_of
+        return {
+            label: values_of(codecs[label], codes, label in sources) for label, codes in join(chunks, codecs).items()
+        }
