@@ -35,7 +35,8 @@ class Design(NamedTuple):
 
 def designs() -> list[Design]:
     """Every combination whose rank the columns can identify. Pure noise has no level."""
-    every = [Design(*shape, *rest) for shape, *rest in itertools.product(SHAPES, RANKS, NOISES, HOLES)]
+    combinations = itertools.product(SHAPES, RANKS, NOISES, HOLES)
+    every = [Design(*shape, rank, noise, holes) for shape, rank, noise, holes in combinations]
     identified = [design for design in every if design.columns > 2 * design.rank + 1]
     return [design for design in identified if design.rank > 0 or design.noise == 1]
 
@@ -44,7 +45,7 @@ def errors(design: Design, seed: int) -> list[int]:
     """Each model's chosen rank less the true one. The least that a model can have is 1."""
     table = design.table(np.random.default_rng(seed))
     fits = [lb.fit(model(), table, "map", restarts=1, max_iterations=1, random_seed=0) for model in MODELS]
-    return [fit.rank - max(design.rank, 1) for fit in fits]
+    return [(fit.rank or 0) - max(design.rank, 1) for fit in fits]
 
 
 def summary(tables: pd.DataFrame, found: np.ndarray) -> pd.DataFrame:

@@ -9,15 +9,12 @@ from lrbayes._core.display import html_table
 from lrbayes._posterior.provenance import Provenance
 from lrbayes._posterior.tables import warn_of_negatives
 from lrbayes._report import sections
-from lrbayes._report.methods import imputations_paragraph
+from lrbayes._report.methods import basis_of_verdict, imputations_paragraph
 from lrbayes._report.page import heading, paragraph, write_page
 from lrbayes._report.words import counted
 from lrbayes._tables import CompletedTables
 
-_MEANING_OF_VERDICT = (
-    "The verdict says whether every model that gave tables has mixed enough for them. Its R-hat and ESS are the worst "
-    "over those models, of the means and covariances of the completed table."
-)
+_MEANING_OF_VERDICT = "The verdict and its figures are the worst over the models that gave tables."
 
 
 def _overview(tables: CompletedTables, provenance: Provenance) -> Iterator[str]:
@@ -30,7 +27,7 @@ def _overview(tables: CompletedTables, provenance: Provenance) -> Iterator[str]:
     else:
         yield from sections.verdict(diagnostics)
     if provenance.choices is not None:
-        yield paragraph(_MEANING_OF_VERDICT)
+        yield paragraph(" ".join([_MEANING_OF_VERDICT, *basis_of_verdict(provenance)]))
 
 
 def _models_tried(provenance: Provenance) -> Iterator[str]:

@@ -9,11 +9,11 @@ from lrbayes._core.convergence import MAX_RHAT, MIN_ESS
 from lrbayes._core.errors import listing
 from lrbayes._core.types import Label
 from lrbayes._core.version import __version__
-from lrbayes._data.kinds import Censored
+from lrbayes._data.kinds import Censored, Interval
 from lrbayes._posterior.diagnostics import Diagnostics
 from lrbayes._posterior.provenance import Provenance, Source
 from lrbayes._posterior.record import FitRecord
-from lrbayes._report.treatment import kind_name, treatment
+from lrbayes._report.treatment import treatment
 from lrbayes._report.words import counted, joined
 from lrbayes._tables import CompletedTables
 
@@ -27,11 +27,7 @@ _MODELS = {
     "DPMixture": "a truncated Dirichlet process mixture of Gaussians (Kim et al. 2014)",
 }
 _COVARIANCES = {"full": "that each have their own covariance", "tied": "that share one covariance"}
-# The first of these that `choices` has is the one that set the weights.
-_SCORES = {
-    "energy": "the energy score of held-out cells, taken jointly by row",
-    "crps": "the continuous ranked probability score of held-out cells",
-}
+_SCORE = "the energy score of several held-out cells of a row jointly"
 
 
 def _amount_missing(fit: FitRecord) -> str:
@@ -96,8 +92,7 @@ def _assumptions(fit: FitRecord) -> Iterator[str]:
     censored = [codec.label for codec in fit.posterior.encoding.codecs if isinstance(codec.kind, Censored)]
     if censored:
         yield f"Missing values of {listing(censored)} were taken to lie beyond their detection limits."
-    kinds = fit.column_table()["kind"]
-    limited = [label for label, kind in kinds.items() if kind_name(kind) == "Interval"]
+    limited = [codec.label for codec in fit.posterior.encoding.codecs if isinstance(codec.kind, Interval)]
     if limited:
         yield f"Missing values of {listing(limited)} were taken to lie within their cells' limits."
     dependences = [part.dependence() for part in fit.posterior.joint.parts]
@@ -141,23 +136,20 @@ def _amount_imputed(tables: CompletedTables) -> Iterator[str]:
     """Sentences that count the tables, their filled cells, and the cells that are still empty."""
     completed = tables.as_imputed().frame(0)
     n_rows, n_columns = completed.shape
-    n_filled = sum(len(rows) for rows in tables.rows.values())
+    # A skip rule that reads a hole leaves a cell empty in some tables only.
+    n_filled = [sum(int(pd.notna(values).sum()) for values in cells.values()) for cells in tables.cells]
+    is_constant = min(n_filled) == max(n_filled)
+    amount = counted(max(n_filled), "missing value")
+    if not is_constant:
+        amount = f"{min(n_filled):,} to {amount}"
     yield (
-        f"In {counted(n_rows, 'row')} of {counted(n_columns, 'variable')}, multiple imputation filled "
-        f"{counted(n_filled, 'missing value')} ({n_filled / completed.size:.1%}), "
-        f"giving {counted(len(tables), 'completed table')}."
+        f"In {counted(n_rows, 'row')} of {counted(n_columns, 'variable')}, multiple imputation filled {amount} "
+        f"({np.mean(n_filled) / completed.size:.1%}), giving {counted(len(tables), 'completed table')}."
     )
     n_empty = completed.isna().sum()
     if n_empty.any():
-        yield f"It left {counted(int(n_empty.sum()), 'cell')} empty, in {listing(n_empty.index[n_empty > 0])}."
-
-
-def _score(choices: pd.DataFrame) -> str | None:
-    """What the models were weighed by, or None if they were not."""
-    for column, words in _SCORES.items():
-        if column in choices:
-            return words if choices[column].notna().any() else None
-    return None
+        which = "" if is_constant else " of the first table"
+        yield f"It left {counted(int(n_empty.sum()), 'cell')}{which} empty, in {listing(n_empty.index[n_empty > 0])}."
 
 
 def _choice(provenance: Provenance) -> Iterator[str]:
@@ -165,15 +157,14 @@ def _choice(provenance: Provenance) -> Iterator[str]:
     choices = provenance.choices
     if choices is None or len(choices) == 1:
         return
-    score = _score(choices)
     n_used = len(provenance.sources)
-    if score is None:
+    if choices["energy"].hasnans:
         yield f"Of {len(choices)} candidate models, which were not weighed by any score, {n_used} gave tables."
     elif n_used == 1:
-        yield f"Of {len(choices)} candidate models, which were weighed by {score}, one gave all the tables."
+        yield f"Of {len(choices)} candidate models, which were weighed by {_SCORE}, one gave all the tables."
     else:
         yield (
-            f"Of {len(choices)} candidate models, which were weighed by {score} (stacking; Yao et al. 2018), "
+            f"Of {len(choices)} candidate models, which were weighed by {_SCORE} (stacking; Yao et al. 2018), "
             f"{n_used} gave tables according to their weights."
         )
 
@@ -211,6 +202,16 @@ def _treatments(sources: Sequence[Source], filled: list[Label]) -> Iterator[str]
     yield from shared
 
 
+def basis_of_verdict(provenance: Provenance) -> Iterator[str]:
+    """Sentences on what the diagnostics of `impute` measure."""
+    yield "Convergence was judged on the means and covariances of the completed table."
+    if any(source.record.posterior.joint.n_clusters > 1 for source in provenance.sources):
+        yield (
+            "A mixture's chains may settle on different clusters, so its R-hat was the lesser of those within and "
+            "across chains."
+        )
+
+
 def _fitted_sentences(tables: CompletedTables, provenance: Provenance, diagnostics: Diagnostics) -> Iterator[str]:
     """All that the fits behind the tables can say of them."""
     frame = tables.table.frame
@@ -220,7 +221,7 @@ def _fitted_sentences(tables: CompletedTables, provenance: Provenance, diagnosti
         yield f"The model was fitted to another table, of {counted(fitted.n_rows, 'row')}, and was not refitted."
     yield from _treatments(provenance.sources, list(tables.rows))
     if provenance.choices is not None:
-        yield "Convergence was judged on the means and covariances of the completed table."
+        yield from basis_of_verdict(provenance)
     subject = "The fit" if len(provenance.sources) == 1 else "Taken together, the fits"
     yield from _convergence(diagnostics, subject)
     if provenance.choices is None and len(tables) > max(diagnostics.min_ess, 1):

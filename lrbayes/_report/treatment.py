@@ -6,9 +6,12 @@ import pandas as pd
 
 from lrbayes._core.errors import listing
 from lrbayes._core.types import Label
-from lrbayes._data.codecs import Codec, Constant
+from lrbayes._data.choosing import LIMITS
+from lrbayes._data.codecs import Codec, Constant, Numbers
+from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import Encoding
 from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._data.kinds import Derived
 from lrbayes._posterior.record import FitRecord
 from lrbayes._report.words import joined
 
@@ -19,7 +22,6 @@ _KINDS = {
     "Censored": "as censored",
     "Continuous": "as continuous",
     "Count": "as counts",
-    "Derived": "as functions of other variables",
     "Empirical": "as having a margin learned from the ranks",
     "Interval": "as lying within known limits",
     "Nominal": "as nominal",
@@ -39,22 +41,39 @@ def _how_treated(codec: Codec) -> str:
     """The words that follow "treated". A kind that has none here speaks through its codec."""
     if isinstance(codec, Constant):
         return "as constant"
+    if isinstance(codec, Numbers) and codec.clock is not None:
+        return "as dates or durations, on a numeric scale"
     return _KINDS.get(kind_name(codec.kind), f'as "{codec.treatment}"')
 
 
 def _kinds(encoding: Encoding) -> Iterator[str]:
     """Sentences on the kinds of the columns that are no covariates, and on those that were passed through."""
     by_words: dict[str, list[Label]] = {}
-    for codec in encoding.codecs:
-        if codec.label not in encoding.covariate_positions:
+    for codec in encoding.variables:
+        if codec.label not in encoding.covariate_positions and not isinstance(codec, Dependent):
             by_words.setdefault(_how_treated(codec), []).append(codec.label)
     phrases = [f"{words} ({listing(labels)})" for words, labels in by_words.items()]
     if phrases:
         yield f"Variables were treated {joined(phrases)}."
-    if not all(codec.linear for codec in encoding.codecs if codec.cuts):
+    if not all(codec.linear for codec in encoding.variables if codec.cuts):
         yield "Discrete, bounded or skewed variables were modelled through latent Gaussian values."
-    if encoding.passed:
-        yield f"The model left out {listing((label for label, _ in encoding.passed), _MOST_NAMED)}."
+    left_out = [label for label, reason in encoding.passed if reason != LIMITS]
+    if left_out:
+        yield f"The model left out {listing(left_out, _MOST_NAMED)}."
+
+
+def _relations(encoding: Encoding) -> Iterator[str]:
+    """Sentences on sets of dummy columns, derived columns and skip rules."""
+    for dummies in encoding.joined:
+        yield f"The 0/1 columns {listing(dummies.members)} were imputed as one category, {dummies.codec.label!r}."
+    for codec in encoding.codecs:
+        if isinstance(codec.kind, Derived):
+            yield (
+                f"Missing values of {codec.label!r} were computed as {codec.kind.expression}, and its observed "
+                "values informed the imputation of those variables."
+            )
+    for skip in encoding.relations.skips:
+        yield f"Cells of {listing(skip.labels)} stayed empty wherever a completed table had {skip.text}."
 
 
 def _has_holes(data: IncompleteTable, label: Label) -> bool:
@@ -69,7 +88,11 @@ def _covariates(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
     if not covariates:
         return
     yield f"The covariates were {listing(covariates, _MOST_NAMED)}, and the other variables were regressed on them."
-    incomplete = [label for label in covariates if label in filled or _has_holes(fit.data, label)]
+    members = {dummies.codec.label: dummies.members for dummies in encoding.joined}
+    incomplete = []
+    for label in covariates:
+        if any(column in filled or _has_holes(fit.data, column) for column in members.get(label, [label])):
+            incomplete.append(label)
     if incomplete:
         yield (
             f"Incomplete categories among the covariates ({listing(incomplete, _MOST_NAMED)}) were drawn from a "
@@ -79,5 +102,6 @@ def _covariates(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
 
 def treatment(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
     """Sentences on every column. `filled` names those in which holes were filled, perhaps of new rows."""
+    yield from _relations(fit.posterior.encoding)
     yield from _covariates(fit, filled)
     yield from _kinds(fit.posterior.encoding)

@@ -142,7 +142,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     model.add_argument("--clusters", type=int, help="their number; for dp, the most")
     model.add_argument("--covariance", choices=["full", "tied", "diag"])
     add_repeated("--block", metavar="NAME=A,B", help="for pcca and gpcca; repeat it")
-    add_repeated("--covariates", metavar="A,B", help="with --model: the columns that the others are regressed on")
+    add_repeated("--covariates", metavar="A,B", help="the columns that the others are regressed on")
     add_repeated("--kind", metavar="COLUMN=KIND", help=kinds)
     model.add_argument("--auto-kinds", action="store_true", help="with --model: read the other kinds from the values")
     add_repeated("--self-masking", metavar="COLUMN[=SLOPE]")

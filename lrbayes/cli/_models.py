@@ -19,8 +19,7 @@ _KINDS = ("continuous", "positive", "count", "empirical", "binary", "nominal", "
 _KINDS_WITH_LIMITS = ("bounded", "censored")
 _SAMPLER_FLAGS = ("draws", "tune", "thin", "chains")
 # These mean nothing until --model names a model.
-_STRUCTURE_FLAGS = ("rank", "clusters", "covariance", "block", "covariates", "self_masking", "cluster_masking")
-_MODEL_FLAGS = (*_STRUCTURE_FLAGS, "method", *_SAMPLER_FLAGS)
+_MODEL_FLAGS = ("rank", "clusters", "covariance", "block", "self_masking", "cluster_masking", "method", *_SAMPLER_FLAGS)
 
 
 class RunOptions(TypedDict):
@@ -49,7 +48,7 @@ def given_flags(args: Namespace, names: tuple[str, ...]) -> list[str]:
 
 def imputation_flags(args: Namespace) -> list[str]:
     """The flags on the command line that say how to impute."""
-    return given_flags(args, ("m", "kind", "auto_kinds", *_MODEL_FLAGS))
+    return given_flags(args, ("m", "kind", "auto_kinds", "covariates", *_MODEL_FLAGS))
 
 
 def number_of_tables(args: Namespace, least: int) -> int:
@@ -77,7 +76,9 @@ def draw_imputations(args: Namespace, source: Input, m: int) -> "lb.Imputations"
             raise ModelError(
                 f"{', '.join(needless)} describes a model or its run, so choose one with --model ({', '.join(MODELS)})."
             )
-        imputations = lb.impute(source.frame, m, columns=_kinds(args, source.frame), **run_options(args, source))
+        kinds = _kinds(args, source.frame)
+        covariates = _covariates(args, source.frame)
+        imputations = lb.impute(source.frame, m, columns=kinds, covariates=covariates, **run_options(args, source))
     else:
         model = build_model(args.model, args, source.frame)
         fit = lb.fit(model, source.frame, args.method or "gibbs", **run_options(args, source), **sampler_options(args))

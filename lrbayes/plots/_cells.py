@@ -8,12 +8,12 @@ import pandas as pd
 from lrbayes._core.arguments import check_label, require_columns
 from lrbayes._core.errors import ModelError, check_integer, check_number
 from lrbayes._core.types import Floats, Label, Mask
-from lrbayes._data.detect import as_floats
 from lrbayes._posterior.cell_summaries import interval_table
 from lrbayes._posterior.record import FitRecord
 from lrbayes._tables import CompletedTables
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import HasRecord, HasTables, record_of, tables_of
+from lrbayes.plots._axes import mark_times, positions
 from lrbayes.plots._style import IMPUTED, OBSERVED, PALE, text
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _MOST_INTERVALS = 300
 
 def _stacked(frames: list[pd.DataFrame], label: Label, rows: Mask) -> Floats:
     """A column's values in some rows, table after table."""
-    return np.concatenate([as_floats(frame[label])[rows] for frame in frames])
+    return np.concatenate([positions(frame[label])[rows] for frame in frames])
 
 
 def scatter(
@@ -60,13 +60,15 @@ def scatter(
 
     ax = _style.one_axes(ax)
     area = _style.point_area(len(first))
-    observed_x = as_floats(first[x])[~filled]
-    observed_y = as_floats(first[y])[~filled]
+    observed_x = positions(first[x])[~filled]
+    observed_y = positions(first[y])[~filled]
     ax.scatter(observed_x, observed_y, area, OBSERVED, alpha=0.7, lw=0, label="observed")
     imputed_x = _stacked(frames, x, filled)
     imputed_y = _stacked(frames, y, filled)
     ax.scatter(imputed_x, imputed_y, area, IMPUTED, marker="x", alpha=0.7, lw=0.9, label=f"imputed, {n_tables} tables")
     ax.set(xlabel=text(x), ylabel=text(y))
+    mark_times(ax.xaxis, first[x])
+    mark_times(ax.yaxis, first[y])
     ax.legend(frameon=False)
     return ax
 
@@ -80,15 +82,15 @@ def _cells_by_mean(table: pd.DataFrame, column: Label) -> pd.DataFrame:
 
 
 def _draw_intervals(ax: "Axes", cells: pd.DataFrame, prob: float) -> None:
-    positions = np.arange(len(cells))
+    places = np.arange(len(cells))
     line_width = 1.2
     marker_size = 3.0
     if len(cells) >= 100:
         line_width = 0.5
         marker_size = 1.5
-    ax.vlines(positions, cells["lower"], cells["upper"], color=IMPUTED, lw=line_width)
+    ax.vlines(places, positions(cells["lower"]), positions(cells["upper"]), color=IMPUTED, lw=line_width)
     name = f"mean and {prob:.0%} interval"
-    ax.plot(positions, cells["mean"], "o", color="black", markersize=marker_size, label=name)
+    ax.plot(places, positions(cells["mean"]), "o", color="black", markersize=marker_size, label=name)
 
 
 def _name_cells(ax: "Axes", shown: pd.DataFrame, total: int) -> None:
@@ -135,10 +137,12 @@ def intervals(
     shown = cells.iloc[_style.thinning(len(cells), _MOST_INTERVALS)]
 
     ax = _style.one_axes(ax)
-    observed = as_floats(record.data.frame[column])
-    lower, upper = np.nanquantile(observed, _style.central_levels(prob))
-    ax.axhspan(lower, upper, color=PALE, label=f"middle {prob:.0%} of the observed values")
+    observed = record.data.frame[column].dropna()
+    if len(observed):
+        lower, upper = np.quantile(positions(observed), _style.central_levels(prob))
+        ax.axhspan(lower, upper, color=PALE, label=f"middle {prob:.0%} of the observed values")
     _draw_intervals(ax, shown, prob)
+    mark_times(ax.yaxis, shown["mean"])
     _name_cells(ax, shown, len(cells))
     ax.set_ylabel(text(column))
     ax.legend(frameon=False, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)

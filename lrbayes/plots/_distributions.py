@@ -8,10 +8,12 @@ import pandas as pd
 from lrbayes._core.arguments import as_labels
 from lrbayes._core.errors import ModelError
 from lrbayes._core.types import Floats, Indices, Label
-from lrbayes._data.detect import as_floats, holds_numbers
+from lrbayes._data.detect import holds_numbers
+from lrbayes._data.times import time_form
 from lrbayes._tables import CompletedTables
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import HasTables, tables_of
+from lrbayes.plots._axes import mark_times, positions
 from lrbayes.plots._style import IMPUTED, MOST_PANELS, OBSERVED, Panels, Selection, text
 
 if TYPE_CHECKING:
@@ -46,11 +48,14 @@ def _draw_densities(ax: "Axes", observed: Floats, imputed: list[Floats]) -> None
     all_values = np.concatenate([observed, *imputed])
     lowest, highest = np.quantile(all_values, [0.0005, 0.9995])
     grid = np.linspace(lowest, highest, 256)
-    spread = _robust_spread(observed)
+    # A column that is known only by its limits, or is derived, may have no two observed values.
+    has_curve = len(np.unique(observed)) > 1
+    spread = _robust_spread(observed if has_curve else all_values)
     for number, values in enumerate(imputed):
         name = "imputed, by table" if number == 0 else None
         ax.plot(grid, _density(values, grid, spread), color=IMPUTED, lw=0.7, alpha=0.45, label=name)
-    ax.plot(grid, _density(observed, grid, spread), color=OBSERVED, lw=2.5, label="observed")
+    if has_curve:
+        ax.plot(grid, _density(observed, grid, spread), color=OBSERVED, lw=2.5, label="observed")
     ax.set(yticks=[], ylim=(0, None))
 
 
@@ -96,9 +101,13 @@ def _draw_column(ax: "Axes", frames: list[pd.DataFrame], label: Label, filled: I
     """One panel. `filled` holds the positions of the column's imputed cells."""
     by_position = frames[0][label].reset_index(drop=True)
     observed = by_position.drop(filled).dropna()
-    imputed = [frame[label].iloc[filled] for frame in frames]
-    if holds_numbers(observed) and pd.concat([observed, *imputed]).nunique() > _MOST_BARS:
-        _draw_densities(ax, as_floats(observed), [as_floats(values) for values in imputed])
+    # A skip rule may leave some of the cells empty, or all.
+    imputed = [frame[label].iloc[filled].dropna() for frame in frames]
+    imputed = [values for values in imputed if len(values)]
+    every = pd.concat([observed, *imputed])
+    if (holds_numbers(every) or time_form(every)) and every.nunique() > _MOST_BARS:
+        _draw_densities(ax, positions(observed), [positions(values) for values in imputed])
+        mark_times(ax.xaxis, every)
     else:
         _draw_shares(ax, observed, imputed)
     ax.set_title(f"{text(label, 22)} ({len(filled):,} filled)", fontsize=10)

@@ -81,7 +81,7 @@ def test_the_default_model_inspect_and_sensitivity(capsys, tmp_path):
         (["impute", "air.csv", "--report", "air.csv"], "input file"),
         (["impute", "air.csv", "-o", "out.csv", "--report", "out.csv"], "would both write"),
         (["impute", "air.csv", "-o", "out.csv", "--report", "no/page.html"], "folder does not exist"),
-        (["impute", "air.csv", "--covariates", "sky"], "choose one with --model"),
+        (["impute", "air.csv", "--covariates", "Ozone"], "numeric covariate 'Ozone' has holes"),
         (["impute", "air.csv", "--model", "normal", "--covariates", "skies"], "--covariates"),
         (["impute", "air.csv", "-o", "no/out.csv"], "folder does not exist"),
         (["impute", "air.csv", "--exclude", "wind"], "'wind'"),

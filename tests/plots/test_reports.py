@@ -121,6 +121,50 @@ def test_a_fit_with_covariates_reports_their_effects_and_its_checks(regression, 
     assert "<script" not in page
 
 
+def survey():
+    """A table with a total, limits, a skip rule, dummy columns and dates, and the kinds that it needs."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(10, 1, (80, 4)), columns=["a", "b", "lead", "packs"])
+    table["total"] = table["a"] + table["b"]
+    table["smoker"] = rng.choice(["no", "yes"], 80)
+    table["packs"] = table["packs"].where(table["smoker"] == "yes")
+    table["seen"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 400, 80), "D")
+    table = holed(table, 0.15).assign(lod=9.0)
+    dummies = pd.get_dummies(rng.choice(["east", "north", "west"], 80), prefix="site", dtype=float)
+    dummies.iloc[::9] = np.nan
+    kinds = {"total": lb.Derived("a + b"), "lead": lb.Interval(upper="lod"), "seen": lb.Continuous()}
+    return table.join(dummies), kinds | dict.fromkeys(dummies, "auto")
+
+
+def test_related_columns_and_dates_are_told_and_drawn(tmp_path):
+    table, kinds = survey()
+    model = lb.FactorAnalysis(1, columns=kinds, covariates=["site_east"])
+    fit = quick(model, table, draws=10, tune=10, not_applicable={"packs": "smoker == 'no'"})
+    imputations = fit.imputations(6)
+    methods = methods_of(page_of(imputations, tmp_path))
+    n_filled = [(table.isna() & completed.notna()).sum().sum() for completed in imputations]
+    assert f"filled {min(n_filled)} to {max(n_filled)} missing values" in methods
+    assert "'total' were computed as a + b" in methods
+    assert "'packs' stayed empty wherever a completed table had smoker == 'no'" in methods
+    assert "'site_east', 'site_north', 'site_west' were imputed as one category" in methods
+    assert "Incomplete categories among the covariates ('site_east..site_west')" in methods
+    assert "'lead' were taken to lie within their cells' limits" in methods
+    assert "dates or durations, on a numeric scale ('seen')" in methods
+    assert "left out" not in methods
+    for label in ("seen", "total"):
+        lb.plots.intervals(fit, label).figure.canvas.draw()
+    lb.plots.scatter(imputations, "seen", "packs").figure.canvas.draw()
+    imputations.save(tmp_path / "tables.nc")
+    assert all(map(pd.DataFrame.equals, lb.load(tmp_path / "tables.nc"), imputations))
+
+
+def test_a_column_with_no_observed_cell_is_drawn():
+    model = lb.PPCA(1, columns={"total": lb.Derived("a + b")})
+    fit = quick(model, holed(correlated(40, 3)).assign(total=np.nan), draws=5, tune=5)
+    assert len(lb.plots.distributions(fit.imputations(3), "total").lines) == 3
+    assert len(lb.plots.intervals(fit, "total").collections[0].get_segments()) > 0
+
+
 def test_the_plot_of_coefficients_shows_their_intervals(regression, mixture):
     ax = lb.plots.coefficients(regression, "income", prob=0.8)
     segments = np.array(ax.collections[0].get_segments())

@@ -1,7 +1,7 @@
 """Small fits of every family, mechanism, column kind and method, saved with their results.
 
 ``python tests/saved/cases.py FOLDER`` writes those that the folder lacks, in the format of the lrbayes that it imports.
-It uses only public names, so that every release can run it. A file that exists is never written again.
+It uses only public names. A file that exists is never written again.
 """
 
 import json
@@ -117,6 +117,19 @@ CASES = {
 }
 
 
+def of_covariates():
+    model = lb.GaussianMixture(2, covariates=["region", "age"], columns={"a": lb.Empirical()})
+    return fit(model, categories()[["a", "pain", "region", "age"]])
+
+
+def of_impute():
+    return lb.impute(categories()[["a", "age", "smoker"]], m=4, random_seed=1).assign(twice="2 * a")
+
+
+# Format 1 could hold none of these.
+CASES_SINCE_FORMAT_2 = {"covariates_and_ranks": of_covariates, "imputations": of_impute}
+
+
 def cells(table):
     """A completed table, or a dict of them, as rows of plain values."""
     frame = pd.concat(table.values(), axis=1) if isinstance(table, dict) else table
@@ -142,10 +155,27 @@ def results(name, fitted):
     return found
 
 
+def contents(saved):
+    """What a fit or some imputations hold, as plain values. None of it takes a random draw."""
+    diagnostics = saved.diagnostics
+    found = {"verdict": [diagnostics.converged, diagnostics.max_rhat, diagnostics.min_ess]}
+    if isinstance(saved, lb.Imputations):
+        return found | {
+            "tables": [cells(table) for table in saved],
+            "choices": cells(saved.choices.drop(columns="fit").reset_index()),
+            "fits": [contents(fitted) for fitted in saved.choices["fit"] if fitted is not None],
+        }
+    return found | {
+        "model": repr(saved.model),
+        "kinds": [repr(kind) for kind in saved.columns["kind"]],
+        "coefficients": cells(saved.coefficients().reset_index()),
+    }
+
+
 def main(folder):
     warnings.simplefilter("ignore")
     folder.mkdir(exist_ok=True)
-    for name, make in CASES.items():
+    for name, make in (CASES | CASES_SINCE_FORMAT_2).items():
         target = folder / f"{name}.nc.xz"
         if target.exists():
             continue
@@ -153,7 +183,8 @@ def main(folder):
         with tempfile.TemporaryDirectory() as scratch:
             fitted.save(Path(scratch) / "fit.nc")
             target.write_bytes(lzma.compress((Path(scratch) / "fit.nc").read_bytes()))
-        (folder / f"{name}.json").write_text(json.dumps(results(name, fitted)) + "\n")
+        expected = results(name, fitted) if name in CASES else contents(fitted)
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import pytest
 from helpers import correlated, holed, quick
-from saved.cases import CASES, results
+from saved.cases import CASES, CASES_SINCE_FORMAT_2, contents, results
 
 import lrbayes as lb
 from lrbayes._storage import netcdf
@@ -51,6 +51,26 @@ def test_a_saved_file_gives_its_results_and_can_be_saved_again(number, name, tmp
     assert_close(results(name, fit), expected)
     fit.save(path)
     assert_close(results(name, lb.load(path)), expected)
+
+
+@pytest.mark.parametrize("name", CASES_SINCE_FORMAT_2)
+@pytest.mark.parametrize("number", range(2, FORMAT + 1))
+def test_saved_covariates_and_imputations_open_whole(number, name, tmp_path):
+    path = unpacked(number, name, tmp_path)
+    expected = json.loads((SAVED / f"format_{number}" / f"{name}.json").read_text())
+    loaded = lb.load(path)
+    assert_close(contents(loaded), expected)
+    loaded.save(path)
+    assert_close(contents(lb.load(path)), expected)
+    fit = loaded.fit if isinstance(loaded, lb.Imputations) else loaded
+    assert fit.imputations(2)[1].notna().all(axis=None)
+
+
+def test_a_saved_empirical_margin_still_gives_observed_values(tmp_path):
+    fit = lb.load(unpacked(2, "covariates_and_ranks", tmp_path))
+    observed = fit._record.data.frame["a"]
+    assert observed.hasnans
+    assert fit.imputations(4).to_long()["a"].isin(observed.dropna()).all()
 
 
 @pytest.mark.parametrize("name", CASES)

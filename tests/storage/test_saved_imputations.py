@@ -101,7 +101,7 @@ def test_what_cannot_be_saved_is_refused_and_leaves_the_old_file(fit, tmp_path):
         fit.imputations(2)[:0].save(path)
     lazy = fit.imputations(2, dd.from_pandas(NUMBERS, npartitions=2))
     for write in (lazy.save, lazy.report):
-        with pytest.raises(lb.ModelError, match="Dask DataFrame.*to_parquet"):
+        with pytest.raises(lb.ModelError, match=r"Dask DataFrame.*to_parquet"):
             write(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "old"
