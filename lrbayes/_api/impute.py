@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 from lrbayes._api.fit import Fit
 from lrbayes._api.imputations import Imputations, UserTable
+from lrbayes._automatic.candidates import Request
 from lrbayes._automatic.stacking import stack
-from lrbayes._core.arguments import described, is_word
+from lrbayes._core.arguments import as_labels, described, is_word
 from lrbayes._core.errors import ModelError, check_integer
 from lrbayes._core.progress import Progress
 from lrbayes._core.seeds import as_seed
@@ -24,14 +25,16 @@ def impute(
     random_seed: Seed = None,
     progressbar: bool | None = None,
     columns: Mapping[LabelKey, Kind | str] | None = None,
+    covariates: object = None,
     not_applicable: object = None,
     cores: int | None = None,
     executor: object = None,
 ) -> Imputations:
     """Impute a table m times, choosing the columns' kinds and the models for you.
 
-    A few models that suit the table's shape are weighed by how well they predict hidden cells, and the
-    tables are drawn from them in proportion. Cells are taken to be missing at random.
+    The numbers are regressed on the unordered categories, heaped columns get empirical margins, and exact totals
+    are kept. A few models that suit the table are weighed by their joint predictions of hidden cells. Each runs
+    until its chains have mixed, and gives tables in proportion. Cells are taken to be missing at random.
 
     Parameters
     ----------
@@ -41,6 +44,8 @@ def impute(
         As for `fit`.
     columns : dict, optional
         Kinds that override the automatic ones.
+    covariates : label or list of labels, optional
+        Further columns to regress the others on, as for a `Model`.
 
     Returns
     -------
@@ -66,8 +71,10 @@ def impute(
     options = check_options("gibbs", {"cores": cores, "executor": executor})
     seed = as_seed(random_seed)
     table = as_incomplete(data, not_applicable)
+    labels = table.frame.columns
+    request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels))
     with Progress(progressbar) as progress:
-        stacked = stack(table, m, columns, exclude, seed, progress, options)
+        stacked = stack(table, m, request, seed, progress, options)
     warn_of(stacked.doubts)
     fits = {name: Fit(record) for name, record in stacked.records.items()}
     result = Imputations(stacked.tables, fits[stacked.main])

@@ -2,105 +2,161 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.arguments import as_labels
-from lrbayes._core.errors import DataWarning
+from lrbayes._automatic.columns import ColumnRoles, choose_roles
+from lrbayes._automatic.gaussian_cases import extrapolated, in_tight_relations, order_along_trend
+from lrbayes._automatic.relations import find_exact_relations
+from lrbayes._core.errors import DataWarning, listing
 from lrbayes._core.progress import Progress
 from lrbayes._core.types import Label
-from lrbayes._data.codecs import Numbers
+from lrbayes._data.detect import MOST_LEVELS
 from lrbayes._data.incomplete import IncompleteTable
-from lrbayes._data.kinds import Continuous, Kind
-from lrbayes._data.links import moments
-from lrbayes._engines import em, starts
-from lrbayes._engines.shards import Shards
+from lrbayes._data.kinds import Bounded, Continuous, Empirical, Kind, Nominal, Ordinal, Positive
 from lrbayes._fitting.preparing import PreparedModel, prepare
 from lrbayes._models.factor_models import FactorAnalysis, MultivariateNormal
 from lrbayes._models.mixtures import DPMixture
 from lrbayes._models.specs import Model
-from lrbayes._parts.covariance.factors import Factors
-from lrbayes._parts.joint import JointModel
-from lrbayes._parts.part import Penalty
-from lrbayes._parts.rows import Rows
+from lrbayes._priors import Priors
+
+# Effects of several standard deviations are rare, and a rare level's should not be drawn wildly.
+_EFFECT_SCALE = 1.0
+# Below this many cells, further mixtures are worth their time.
+_SMALL_TABLE = 20_000
+_ROWS_TO_TELL_MIXTURES_APART = 100
 
 
-def _in_exact_relations(prepared: PreparedModel) -> set[Label]:
-    """The numeric columns that others all but determine linearly, as parts do their total."""
-    codecs = [codec for codec in prepared.encoding.codecs if isinstance(codec, Numbers)]
-    frame, p = prepared.data.frame.iloc[:: -(-len(prepared.rows) // 2000)], len(codecs)
-    if not 2 <= p <= min(60, len(frame) / 3):
-        return set()
-    values = np.column_stack([codec.codes(frame[codec.label]) for codec in codecs])
-    if min(len(np.unique(x[~np.isnan(x)])) for x in values.T) < 2:
-        return set()
-    centre, spread = np.transpose([moments(x[~np.isnan(x)]) for x in values.T])
-    rows = Rows((values - centre) / spread)
-    joint = JointModel.of([Factors(n_columns=p, blocks=(tuple(range(p)),))])
-    start = starts.guess(joint, rows, np.random.default_rng(0))
-    optimum = em.maximize(joint, Shards(joint, rows), start, Penalty(False, len(rows)), em.Stopping(1e-3, 60))
-    tight = np.linalg.inv(joint.components(optimum.parameters).matrices()[0]).diagonal() > 2e4
-    # With too few rows that have them all, any columns can be fitted exactly.
-    convincing = (~np.isnan(values[:, tight])).all(1).sum() > 2 * tight.sum()
-    return {codec.label for codec, own in zip(codecs, tight, strict=True) if own and convincing}
+class Request(NamedTuple):
+    """What the caller of `impute` said of the columns."""
+
+    columns: Mapping[Label, Kind | str]
+    exclude: Collection[Label]
+    covariates: Collection[Label]
 
 
-def _relinked(kind: Kind, link: str) -> Kind:
-    if isinstance(kind, Continuous):
-        return Continuous() if link == "linear" else kind
-    return replace(kind, link=link) if getattr(kind, "link", None) == "auto" else kind  # type: ignore[call-arg]
+class _Candidate(NamedTuple):
+    name: str
+    model: Model
+    link: str = "auto"  # of the columns whose kinds were not declared
 
 
-def _models(
-    n: int, p: int, exact: bool, logs: dict[Label, Kind], linear: dict[Label, Kind]
-) -> Iterator[tuple[str, Model, dict[Label, Kind]]]:
-    # A row with a hole in a relation may join a small cluster that has not learned it.
-    if exact:
-        yield "one Gaussian", MultivariateNormal(), {}
-        return
+_ONE_GAUSSIAN = _Candidate("one Gaussian", MultivariateNormal())
+_PROBE = _Candidate("the cheapest model to bind", FactorAnalysis(1))
+
+
+def _relinked(kind: Kind | str, link: str) -> Kind | str:
+    """The kind with another link, if it has one."""
+    if link == "linear" and isinstance(kind, Continuous | Empirical):
+        return Continuous()
+    if isinstance(kind, Positive | Bounded) and kind.link == "auto":
+        return replace(kind, link=link)
+    return kind
+
+
+def _mixtures(n: int, p: int, several: bool) -> Iterator[_Candidate]:
     most = int(np.clip(n / 4, 4, 16 if p < 20 else 10))
-    if n >= 2 * p and p <= 50:
-        yield "clusters", DPMixture(most), {}
-    # Each further mixture adds a little, and is worth its time only on a small table.
-    if n >= 2 * p and p < 20 and n * p < 20_000:
+    has_rows_enough = n >= 2 * p and p <= 50
+    if has_rows_enough:
+        yield _Candidate("clusters", DPMixture(most))
+    if has_rows_enough and several and p < 20:
         # Many small clusters of one shape act as a kernel density estimate.
-        yield "clusters of one shape", DPMixture(most + 10, "tied", priors={"concentration": 5.0}), logs
-    elif n >= 2 * p and p <= 50 and n * p < 20_000:
-        yield "clusters, on log scales", DPMixture(most), logs
-    if (2 < p < 20 and 2 * p <= n < 20_000 / p) or (n >= 100 and (n < 2 * p or p > 50)):
-        yield "low-rank clusters", DPMixture(most, rank=min(math.ceil(p / 3), 5)), {}
-    # A mixture can be one Gaussian, but needs enough rows to find that out.
-    nested = n >= 100 and 2 < p < 20 and n * p < 20_000
-    if p <= 200 and (n >= p / 4 or p <= 60) and not nested:
-        yield "one Gaussian", MultivariateNormal(), {}
+        tied = DPMixture(most + 10, "tied", priors=Priors(concentration=5.0))
+        yield _Candidate("clusters of one shape", tied, "gentle")
+    elif has_rows_enough and several:
+        yield _Candidate("clusters, on log scales", DPMixture(most), "gentle")
+    if has_rows_enough and several and 2 < p < 20:
+        yield _Candidate("low-rank clusters", DPMixture(most, rank=min(math.ceil(p / 3), 5)))
+    elif n >= 40 and not has_rows_enough:
+        few = int(np.clip(n / 15, 3, most))
+        yield _Candidate("low-rank clusters", DPMixture(few, rank=min(math.ceil(p / 3), n // 5, 10)))
+
+
+def _single_clusters(n: int, p: int) -> Iterator[_Candidate]:
+    if p <= 60 or p <= min(n, 200):
+        yield _ONE_GAUSSIAN
     # The loadings' prior shrinks spare factors away, so a generous rank costs nothing but time.
-    if p >= 6 and (n < 8 * p or p > 50):
-        yield "factors", (factors := FactorAnalysis(int(np.clip(min(p / 2, n / 2), 1, 25)))), {}
+    if p >= 6 and (n < 8 * p or p >= 20):
+        factors = FactorAnalysis(int(np.clip(min(p / 2, n / 2), 1, 25)))
+        yield _Candidate("factors", factors)
         # A few rows say little about a column's shape.
         if n < 2 * p and n < 100:
-            yield "factors, on linear scales", factors, linear
+            yield _Candidate("factors, on linear scales", factors, "linear")
 
 
-def candidates(
-    data: IncompleteTable, columns: Mapping[Label, Any], exclude: Any, progress: Progress
-) -> dict[str, PreparedModel]:
+def _by_shape(n: int, p: int, n_terms: int) -> list[_Candidate]:
+    """Those for n rows of p latent columns, which are regressed on so many terms."""
+    is_small = n * (p + n_terms) < _SMALL_TABLE / (2 if n_terms else 1)
+    mixtures = list(_mixtures(n, p, is_small and n >= _ROWS_TO_TELL_MIXTURES_APART))
+    # A mixture can be one Gaussian, but needs enough rows to find that out.
+    if n >= max(100, 8 * p) and p < 20:
+        return mixtures
+    return [*mixtures, *_single_clusters(n, p)]
+
+
+def _specified(candidate: _Candidate, roles: ColumnRoles, free: Collection[Label]) -> Model:
+    """The candidate's model with the columns' roles. Only the kinds of the `free` columns take its link."""
+    kinds = roles.kinds | {label: _relinked(roles.kinds[label], candidate.link) for label in free}
+    model = replace(candidate.model, columns=kinds)
+    if not roles.covariates:
+        return model
+    return replace(model, covariates=roles.covariates, priors=replace(model._priors, effect_scale=_EFFECT_SCALE))
+
+
+def _as_effects(base: PreparedModel, roles: ColumnRoles, labels: list[Label], free: Collection[Label]) -> ColumnRoles:
+    """Give extrapolated categories latent values, which follow a trend, and if they can an order along it.
+
+    As a cause, such a category would be used to fit the shape of the rows that lack it.
+    """
+    effects = [label for label in labels if base.data.frame[label].nunique() <= MOST_LEVELS]
+    kinds = dict(roles.kinds)
+    for label in effects:
+        order = order_along_trend(base, label) if label in free and isinstance(kinds[label], Nominal) else None
+        if order is not None:
+            kinds[label] = Ordinal(order)
+    return ColumnRoles(kinds, [label for label in roles.covariates if label not in effects])
+
+
+def candidates(data: IncompleteTable, request: Request, progress: Progress) -> dict[str, PreparedModel]:
     """The models to try, by a short description. The first to be bound warns of passed and constant columns."""
     frame = data.frame
-    exclude = as_labels(exclude, frame.columns)
-    asked = {label: "auto" for label in frame.columns if label not in exclude} | dict(columns)
-    base = prepare(FactorAnalysis(1, columns=asked), data, exclude, progress)
-    found = {codec.label: codec.kind for codec in base.encoding.codecs if codec.label not in columns}
-    exact = _in_exact_relations(base)
-    fixed = dict(columns) | {label: _relinked(found[label], "linear") for label in exact if label in found}
-    logs = {x: _relinked(kind, "gentle") for x, kind in found.items() if x not in fixed and hasattr(kind, "link")}
-    linear = {x: _relinked(kind, "linear") for x, kind in found.items() if x not in fixed}
-    models, to_keep = {}, any(frame[label].hasnans for label in exact)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        for name, model, links in _models(len(frame), base.joint.n_columns, to_keep, logs, linear):
-            own = replace(model, columns=asked | fixed | links if fixed or links else "auto")
-            models[name] = prepare(own, data, exclude, progress)
+        roles = choose_roles(frame, *request)
+    free = [label for label in roles.kinds if request.columns.get(label, "auto") == "auto"]
+    base = prepare(_specified(_PROBE, roles, ()), data, request.exclude, progress)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in free])
+        if totals:
+            roles.kinds.update(totals)
+            roles = roles._replace(covariates=[label for label in roles.covariates if label not in totals])
+            base = prepare(_specified(_PROBE, roles, ()), data, request.exclude, progress)
+    tight = in_tight_relations(base)
+    beyond = extrapolated(base)
+    roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
+    n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
+    chosen = _by_shape(len(frame), base.joint.n_columns, n_terms)
+    notes = [f"Kept in every table: {label!r} = {total.expression}." for label, total in totals.items()]
+    if any(frame[label].hasnans for label in tight):
+        chosen = [_ONE_GAUSSIAN]
+        notes.append(f"One Gaussian keeps the almost exact relation among {listing(tight)}.")
+    if beyond:
+        chosen = [_ONE_GAUSSIAN]
+        roles = _as_effects(base, roles, [label for label in beyond if label not in request.covariates], free)
+        notes.append(
+            f"Many holes of {listing(beyond)} are in rows unlike any in which it is observed, so they are extrapolated "
+            "along the trends of one Gaussian. Check that their values are plausible."
+        )
+
+    models = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        for candidate in chosen:
+            prepared = prepare(_specified(candidate, roles, free), data, request.exclude, progress)
+            models[candidate.name] = replace(prepared, notes=(*prepared.notes, *notes))
     return models

@@ -1,45 +1,98 @@
-"""The statistics on which `lb.impute` judges mixing: means and covariances of the completed table.
+"""The quantities on which `lb.impute` judges mixing: the population's means and covariances, in the data's units.
 
-Parameters that no imputation depends on, such as those of a rare level's latent column, may mix far more slowly.
+A completed table under Dirichlet weights gives a posterior draw of them (the Bayesian bootstrap; Rubin 1981), whatever
+the model. Parameters that no imputation depends on, such as those of an empty cluster, may mix far more slowly.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Matrix, Vector
-from lrbayes._data.codecs import Levels
+from lrbayes._core.errors import listing
+from lrbayes._core.types import Indices, Label, Matrix, Rng, Vector
+from lrbayes._data.codecs import Codec, Constant, Levels
 from lrbayes._fitting.preparing import PreparedModel
 from lrbayes._parts.part import Parameters
 from lrbayes._parts.rows import CompletedRows
 from lrbayes._posterior.cells import WantedCells
 
-_MOST_PAIRS = 150
+# A wider table is cut into blocks, and only the covariances within each are watched.
+_BLOCK_WIDTH = 40
 
 
-class CompletedMoments:
-    """Unordered levels count as indicators. Only what a hole can change is returned."""
+class _Block(NamedTuple):
+    """Adjacent columns of the table of numbers, and those of their pairs that a hole can change."""
+
+    columns: slice
+    first: Indices
+    second: Indices
+
+
+def as_numbers(codec: Codec, codes: Vector) -> Matrix:
+    """Codes (...) as one column of numbers (..., 1), or as an indicator of each unordered level (..., levels)."""
+    if isinstance(codec, Levels) and not codec.ordered and len(codec.levels) > 2:
+        return 1.0 * (codes[..., None] == np.arange(len(codec.levels)))
+    return codes[..., None]
+
+
+class PopulationMoments:
+    """Draws the mean and variance of every column that has holes, and its covariances with the others."""
 
     def __init__(self, prepared: PreparedModel) -> None:
         encoded = prepared.bound.encode(prepared.data)
+        self._codecs = prepared.encoding.by_label
         self.wanted = WantedCells(prepared.bound, encoded)
-        self.levels, self.spans = {}, {}
-        columns: list[Vector] = []
-        for codec in (codec for codec in prepared.encoding.codecs if codec.cuts):
-            self.levels[codec.label] = len(codec.levels) if isinstance(codec, Levels) and not codec.ordered else 0
-            own = self._numbers(codec.label, encoded.coded.codes[codec.label]).T
-            self.spans[codec.label] = slice(len(columns), len(columns) + len(own))
-            columns += list(np.where(np.isnan(own), np.nanmean(own, 1, keepdims=True), own))
-        self.table = np.column_stack(columns)
-        every, rng = np.arange(len(columns)), np.random.default_rng(0)
-        self.holed = np.concatenate([every[:0], *(every[self.spans[x]] for x in self.wanted.rows if x in self.spans)])
-        self.pairs = [rng.choice(part, _MOST_PAIRS if len(self.holed) else 0) for part in (self.holed, every)]
+        self._spans: dict[Label, slice] = {}
+        self._owners: list[Label] = []
+        pieces = []
+        for label in (codec.label for codec in prepared.encoding.codecs if not isinstance(codec, Constant)):
+            own = as_numbers(self._codecs[label], encoded.coded.codes[label])
+            observed = np.ma.masked_invalid(own)
+            pieces.append(observed.filled(np.ma.filled(observed.mean(), 0.0)))
+            self._spans[label] = slice(len(self._owners), len(self._owners) + own.shape[1])
+            self._owners += [label] * own.shape[1]
+        self._table = np.hstack(pieces)
+        # Standardising keeps the products of huge or tiny columns in range.
+        ranges = np.ptp(self._table, axis=0)
+        self._units = np.where(ranges > 0, ranges, 1.0)
+        self._has_holes = np.array([label in self.wanted.rows for label in self._owners])
+        if not self._has_holes.any():
+            self._has_holes[:] = True  # so that a complete table has a verdict too
+        self._blocks = [self._block(start) for start in range(0, len(self._owners), _BLOCK_WIDTH)]
 
-    def _numbers(self, label: object, codes: Vector) -> Matrix:
-        return 1.0 * (codes[:, None] == np.arange(self.levels[label])) if self.levels[label] else codes[:, None]
+    def _block(self, start: int) -> _Block:
+        columns = slice(start, start + _BLOCK_WIDTH)
+        has_holes = self._has_holes[columns]
+        first, second = np.nonzero(np.tril(has_holes[:, None] | has_holes))
+        return _Block(columns, first, second)
 
-    def __call__(self, completed: CompletedRows, parameters: Parameters) -> Vector:
+    def name(self, position: int) -> str:
+        """One of the quantities, in words."""
+        labels = self.columns_of(position)
+        if position < self._has_holes.sum():
+            return f"the mean of {listing(labels)}"
+        return f"the {'variance' if len(labels) == 1 else 'covariance'} of {listing(labels)}"
+
+    def columns_of(self, position: int) -> list[Label]:
+        """The one or two columns that a quantity is about."""
+        holed = np.flatnonzero(self._has_holes)
+        first = np.concatenate([holed, *(block.columns.start + block.first for block in self._blocks)])
+        second = np.concatenate([holed, *(block.columns.start + block.second for block in self._blocks)])
+        return list(dict.fromkeys([self._owners[second[position]], self._owners[first[position]]]))
+
+    def __call__(self, completed: CompletedRows, parameters: Parameters, rng: Rng) -> Vector:
+        # Chains on several threads share this object, so each call fills a copy.
+        table = self._table.copy()
         for label, codes in self.wanted.decode(completed, parameters).items():
-            if label in self.spans:
-                self.table[self.wanted.rows[label], self.spans[label]] = self._numbers(label, codes)
-        mean = self.table.mean(0)
-        first, second = (self.table[:2000, columns] - mean[columns] for columns in self.pairs)
-        return np.append(mean[self.holed[:_MOST_PAIRS]], np.einsum("ij,ij->j", first, second))
+            if label in self._spans:
+                table[self.wanted.rows[label], self._spans[label]] = as_numbers(self._codecs[label], codes)
+        weights = rng.standard_exponential(len(table))
+        weights /= weights.sum()
+        mean = weights @ table
+        table -= mean
+        table /= self._units
+        table *= np.sqrt(weights)[:, None]
+        moments = [mean[self._has_holes]]
+        for columns, first, second in self._blocks:
+            moments.append((table[:, columns].T @ table[:, columns])[first, second])
+        return np.concatenate(moments)

@@ -116,6 +116,21 @@ def rhat_and_ess(draws: Floats) -> tuple[Vector, Vector]:
     return rhat, ess
 
 
+def rhat_within_chains(draws: Floats) -> Vector:
+    """The root mean square (quantity,) of each chain's own split R-hat, which compares its two halves.
+
+    It is for chains that may settle in different modes, and are to be averaged (Yao, Vehtari and Gelman 2022).
+    """
+    if _too_few(draws):
+        return np.full(draws.shape[2], np.nan)
+    scores = _normal_scores(_split(draws))
+    n = scores.shape[2]
+    first, second = np.split(scores.mean(axis=2), 2, axis=1)
+    between = ((first - second) ** 2 / 2).mean(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((n - 1) / n + between / scores.var(axis=2, ddof=1).mean(axis=1))
+
+
 def tail_ess(draws: Floats) -> Vector:
     """The lesser ESS (quantity,) of the indicators that a draw is below the 5% quantile, and below the 95% one."""
     if _too_few(draws):

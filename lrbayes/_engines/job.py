@@ -1,20 +1,17 @@
 """What every engine takes, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from lrbayes._core.progress import Progress
 from lrbayes._core.types import Vector
-from lrbayes._engines.budget import LONGEST_RUN
 from lrbayes._engines.draws import Draws
 from lrbayes._engines.monitors import Monitor
 from lrbayes._engines.shards import RowSource
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters
-from lrbayes._parts.rows import CompletedRows, Rows
-
-Watch = Callable[[CompletedRows, Parameters], Vector]
+from lrbayes._parts.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -34,9 +31,6 @@ class Options:
     backend: str | None = None
     target_accept: float | None = None
     starts: Sequence[Parameters] | None = None  # one per chain
-    enough: Callable[[list[Monitor]], bool] | None = None  # a rule of its own for when to stop running longer
-    watch: Watch | None = None  # statistics of the completed table to monitor too
-    longest: float = LONGEST_RUN  # the cost beyond which a run is not made longer
 
 
 @dataclass(frozen=True)
@@ -67,4 +61,3 @@ class Run:
     divergences: int = 0
     tune: int = 0
     thin: int = 1
-    sufficient: bool = False  # by the rule `Options.enough`

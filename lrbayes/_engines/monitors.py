@@ -11,7 +11,6 @@ from lrbayes._engines.draws import Draws
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Quantity
 
-WATCHED = "completed table"
 # A wide table is represented by a fixed sample of its columns and of their pairs.
 _MOST_COLUMNS = 100
 _MOST_PAIRS = 120
@@ -100,9 +99,8 @@ def quantities(model: JointModel, draws: Draws) -> list[Quantity]:
     # The sweep's log likelihood is that of latent values, whose scale is free to drift in some columns.
     if trace.log_likelihood is not None and not model.unscaled_columns:
         found.append(Quantity("log likelihood", [()], trace.log_likelihood[..., None]))
-    for kind, values in (("filled cell", trace.cells), (WATCHED, trace.watched)):
-        if values is not None:
-            found.append(Quantity(kind, [()] * values.shape[-1], values))
+    if trace.cells is not None:
+        found.append(Quantity("filled cell", [()] * trace.cells.shape[-1], trace.cells))
     return found
 
 

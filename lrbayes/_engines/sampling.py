@@ -1,6 +1,6 @@
 """The driver of the Gibbs sampler. It owns the burn-in, thinning, storage, progress and stopping."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +8,11 @@ import numpy as np
 from lrbayes._core.parallel import run_all, thread_pool
 from lrbayes._core.progress import Tick, no_tick
 from lrbayes._core.records import arrays_of
-from lrbayes._core.types import Floats, Indices, Rng
+from lrbayes._core.types import Floats, Indices, Rng, Vector
 from lrbayes._engines import budget
 from lrbayes._engines.draws import Draws, Trace
 from lrbayes._engines.gibbs import GibbsState, SweepInfo, sweep
-from lrbayes._engines.job import Job, Run, Watch
+from lrbayes._engines.job import Job, Run
 from lrbayes._engines.monitors import have_mixed, monitor
 from lrbayes._engines.shards import RowSource, Shards
 from lrbayes._engines.starts import chain_starts
@@ -22,6 +22,9 @@ from lrbayes._parts.rows import CompletedRows, Rows
 
 _TRACED_CELLS = 8
 _STREAM_SPACING = 0x9E3779B97F4A7C15F39CC0605CEDC835  # 2^128 over the golden ratio
+
+Watch = Callable[[CompletedRows, Parameters, Rng], Vector]
+"""Statistics of the completed rows, to keep with each draw."""
 
 
 class Chain(NamedTuple):
@@ -96,13 +99,13 @@ class _Store:
         self.draws: Draws | None = None
         self.arrays: list[Floats] = []
 
-    def keep(self, slot: int, parameters: Parameters, completed: CompletedRows | None, info: SweepInfo) -> None:
+    def keep(self, slot: int, parameters: Parameters, state: GibbsState, info: SweepInfo, rng: Rng) -> None:
         """Store the parameters from which a sweep started, with what it drew given them."""
         cells = None
         watched = None
-        if completed is not None:
-            cells = completed.latent[self.cells]
-            watched = None if self.watch is None else self.watch(completed, parameters)
+        if state.completed is not None:
+            cells = state.completed.latent[self.cells]
+            watched = None if self.watch is None else self.watch(state.completed, state.parameters, rng)
         trace = Trace(np.array(info.log_likelihood), info.cluster_sizes, cells, watched)
         if self.draws is None:
             self.draws = Draws(parameters, trace).map(lambda array: np.empty((self.length, *np.shape(array))))
@@ -126,10 +129,11 @@ def advance(
     for done in range(1, schedule.sweeps + 1):
         tick()
         parameters = state.parameters
-        state, info = sweep(model, state, source, next(streams))
+        rng = next(streams)
+        state, info = sweep(model, state, source, rng)
         slot = schedule.slot(done)
         if slot is not None:
-            store.keep(slot, parameters, state.completed, info)
+            store.keep(slot, parameters, state, info, rng)
     if not model.iterative:
         state = state._replace(completed=None)
     return Chain(state, chain.seed), store.draws
@@ -152,7 +156,7 @@ class _Sampler:
         """Run every chain on, and return their new draws."""
         job = self.job
         job.progress.stage(label, len(self.chains) * schedule.sweeps)
-        tasks = [(job.model, self.source, chain, schedule, job.options.watch) for chain in self.chains]
+        tasks = [(job.model, self.source, chain, schedule) for chain in self.chains]
         results = run_all(advance, tasks, self.threads, job.options.executor, job.progress)
         self.chains = [chain for chain, _ in results]
         return Draws.stacked([draws for _, draws in results if draws is not None])
@@ -172,21 +176,17 @@ def _first_schedule(job: Job, cost: budget.Cost, chains: int) -> Schedule:
 
 def _until_mixed(job: Job, sampler: _Sampler, schedule: Schedule, cost: budget.Cost) -> Run:
     """Double the run, thinning it to the same size, until it has mixed. A given number of draws fixes its length."""
-    options = job.options
-    is_enough = options.enough or have_mixed
-    may_run_on = options.enough is not None or options.draws is None
+    may_run_on = job.options.draws is None
     draws = sampler.run("Sampling", schedule)
     while True:
         monitors = monitor(job.model, draws)
-        done = is_enough(monitors)
         longer = schedule._replace(thin=2 * schedule.thin)
-        if done or not may_run_on or len(sampler.chains) * longer.sweeps * cost.total > options.longest:
+        is_too_long = len(sampler.chains) * longer.sweeps * cost.total > budget.LONGEST_RUN
+        if have_mixed(monitors) or not may_run_on or is_too_long:
             break
         schedule = longer
         draws = sampler.doubled(draws, schedule.thin)
-    draws = draws._replace(trace=draws.trace._replace(watched=None))
-    sufficient = bool(done and options.enough)
-    return Run(draws, monitors, tune=schedule.burn_in, thin=schedule.thin, sufficient=sufficient)
+    return Run(draws, monitors, tune=schedule.burn_in, thin=schedule.thin)
 
 
 def sample(job: Job) -> Run:

@@ -57,10 +57,10 @@ def shard_size(model: JointModel, n_rows: int) -> int:
 
 
 class Shards:
-    """Rows in this process, treated by the threads of `pool` if there is one."""
+    """Rows in this process, treated by the threads of `pool` if there is one. Unless `split`, they are one shard."""
 
-    def __init__(self, model: JointModel, rows: Rows, pool: Executor | None = None) -> None:
-        count = -(-len(rows) // shard_size(model, len(rows)))
+    def __init__(self, model: JointModel, rows: Rows, pool: Executor | None = None, split: bool = True) -> None:
+        count = -(-len(rows) // shard_size(model, len(rows))) if split else 1
         size = -(-len(rows) // count)
         self.shards = [rows.take(slice(start, start + size)) for start in range(0, len(rows), size)]
         self.n_rows = len(rows)

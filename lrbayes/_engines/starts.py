@@ -115,3 +115,21 @@ def chain_starts(
         modes = [_mode_of_mixture(model, sample, chain, rng, tick) for chain in range(chains)]
     stand_in = stand_in_rows(model, sample, rng)
     return [_disperse(model, mode, stand_in, n_rows, rng) for mode in modes]
+
+
+def quick_starts(model: JointModel, rows: Rows, chains: int, seed: int, tick: Tick = no_tick) -> list[Parameters]:
+    """Starts for many short chains. Each of a mixture's has its own partition, into nearly all the clusters.
+
+    Spare clusters empty within a few dozen sweeps, while new ones are slow to form.
+    """
+    if model.n_clusters == 1:
+        return chain_starts(model, rows, len(rows), chains, seed, tick)
+    rng = np.random.default_rng([seed, 0])
+    sample = stand_in_rows(model, rows.sample(START_ROWS, rng), rng)
+    fewer = for_exact_em(model.with_clusters(max(1, min(model.n_clusters - 1, len(sample) // 10))))
+    starts = []
+    for chain in range(chains):
+        tick()
+        partitioned = model.adopt(fewer, guess(fewer, sample, rng, wild=chain % 2 > 0))
+        starts.append(_disperse(model, partitioned, sample, len(rows), rng))
+    return starts

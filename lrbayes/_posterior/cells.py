@@ -11,6 +11,7 @@ from lrbayes._core.parallel import available_cores, one_blas_thread, run_all
 from lrbayes._core.types import Floats, Indices, Label, Mask, Rng
 from lrbayes._data.codecs import Codec, Levels, Numbers
 from lrbayes._data.dependents import Dependent
+from lrbayes._data.encoding import Encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel, EncodedTable
@@ -56,6 +57,12 @@ def values_of(codec: Codec, codes: Floats, is_rounded: bool) -> np.ndarray:
     values = np.full(len(codes), None if filled.dtype.hasobject else np.nan, filled.dtype)
     values[~is_empty] = filled
     return values
+
+
+def table_values(encoding: Encoding, shown: Cells) -> Cells:
+    """What goes into the table, for the codes of `WantedCells.shown`."""
+    sources = encoding.relations.source_of
+    return {label: values_of(encoding.by_label[label], codes, label in sources) for label, codes in shown.items()}
 
 
 def _latent_sd(joint: JointModel, parameters: Parameters, column: int) -> float:
@@ -237,8 +244,4 @@ class DrawnCells(Sequence[Cells]):
             rng = np.random.default_rng([self.seed, 5, table, chunk.start, *self.data.batch])
             completed = next(chunk.sampler.chain(parameters, rng))
             chunks.append(chunk.shown(completed, parameters, self.shifts))
-        codecs = self.posterior.encoding.by_label
-        sources = self.posterior.encoding.relations.source_of
-        return {
-            label: values_of(codecs[label], codes, label in sources) for label, codes in join(chunks, codecs).items()
-        }
+        return table_values(self.posterior.encoding, join(chunks, self.posterior.encoding.by_label))

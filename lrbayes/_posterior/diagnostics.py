@@ -36,9 +36,10 @@ class Diagnostics(Displayed):
     ----------
     converged : bool
         For samplers: every R-hat is at most 1.01 and every bulk ESS at least 400. For EM: it has stopped rising.
-        For `impute`: the chain has mixed enough for the tables drawn from it.
+        For `impute`: every R-hat is below 1.1, and every ESS at least 20 and the number of the model's tables.
     max_rhat, min_ess : float
         Over means, covariances, the log likelihood, some filled cells and the mechanisms. NaN without chains.
+        For `impute`: over the means, variances and covariances of all columns that have holes.
     messages : list of str
         Every doubt that was warned of, and every choice that was made for you.
     objective : ndarray of shape (iterations,), or None
@@ -74,7 +75,7 @@ class Diagnostics(Displayed):
 def diagnose(run: Run, messages: Sequence[str], log_jacobian: float) -> Diagnostics:
     """The verdict on a run. `log_jacobian` turns its latent log likelihood into that of the data."""
     if run.objective is None:
-        converged = run.sufficient or have_mixed(run.monitors)
+        converged = have_mixed(run.monitors)
         objective = None
     else:
         converged = run.unfinished <= _TOLERABLE_FAILURES
@@ -93,7 +94,7 @@ def run_doubts(bound: BoundModel, run: Run, n_rows: int) -> list[str]:
     doubts: list[str] = []
     if run.objective is not None:
         doubts += _em_doubts(run)
-    elif not run.sufficient:
+    else:
         doubts += _mixing_doubts(bound, run)
     for part in bound.joint.parts:
         doubts += part.doubts(run.draws.parameters[part])

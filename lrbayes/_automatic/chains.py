@@ -1,0 +1,217 @@
+"""Running one of `lb.impute`'s models until its chains have mixed enough for the tables that it gives.
+
+A mixture's chains settle on different partitions, which predict about equally well. Many short chains put that
+variety between the tables, where Rubin's rules count it; one long chain would hide it. So each chain of
+a mixture must have settled, and together they must be worth as many independent draws as they give tables.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lrbayes._automatic.watching import PopulationMoments
+from lrbayes._core.convergence import rhat_and_ess, rhat_within_chains
+from lrbayes._core.errors import listing
+from lrbayes._core.parallel import run_all
+from lrbayes._core.progress import Progress, Tick, no_tick
+from lrbayes._core.types import Floats, Vector
+from lrbayes._engines import budget
+from lrbayes._engines.draws import Draws
+from lrbayes._engines.job import Options
+from lrbayes._engines.sampling import Chain, Schedule, advance, new_chains
+from lrbayes._engines.shards import Shards
+from lrbayes._engines.starts import quick_starts
+from lrbayes._fitting.preparing import PreparedModel
+from lrbayes._posterior.cells import table_values
+from lrbayes._posterior.diagnostics import Diagnostics
+from lrbayes._posterior.posterior import Posterior
+from lrbayes._posterior.record import FitRecord
+from lrbayes._posterior.tables import draw_tables
+from lrbayes._tables import Cells, CompletedTables
+
+# Gelman and Rubin's limit. A few dozen tables need far less of a chain than precise posterior summaries do.
+MAX_RHAT = 1.1
+_LEAST_ESS = 10
+
+_MOST_CHAINS = 10
+_FEWEST_CHAINS = 4
+# With fewer draws of each chain, the greatest of many R-hats would pass the limit by chance.
+_FEWEST_DRAWS = 64
+_DRAWS_TO_KEEP = 128  # in all
+_FEWEST_SWEEPS = 104
+_MOST_SWEEPS = 384
+_LEAST_BURN_IN = 40
+# A run is doubled while its cost stays within this many times the first one's, or within `budget.LONGEST_RUN`.
+_LONGEST_MULTIPLE = 4
+
+
+class Imputed(NamedTuple):
+    """One model's fit, and its share of the tables."""
+
+    record: FitRecord
+    tables: CompletedTables
+    doubts: list[str]
+
+
+class Plan(NamedTuple):
+    chains: int
+    schedule: Schedule
+
+
+class _Mixing(NamedTuple):
+    """R-hat and bulk ESS of each of the `PopulationMoments`; NaN for one that does not vary."""
+
+    rhat: Vector
+    ess: Vector
+    rhat_across_chains: Vector  # greater than `rhat` where a mixture's chains have settled apart
+
+    @classmethod
+    def of(cls, watched: Floats, is_mixture: bool) -> "_Mixing":
+        across, ess = rhat_and_ess(watched)
+        if not is_mixture:
+            return cls(across, ess, across)
+        return cls(np.minimum(across, rhat_within_chains(watched)), ess, across)
+
+    @property
+    def max_rhat(self) -> float:
+        return float(np.fmax.reduce(self.rhat, initial=np.nan))
+
+    @property
+    def min_ess(self) -> float:
+        return float(np.fmin.reduce(self.ess, initial=np.nan))
+
+    def suffices_for(self, tables: int) -> bool:
+        return not (self.max_rhat >= MAX_RHAT or self.min_ess < max(tables, _LEAST_ESS))
+
+
+def plan(prepared: PreparedModel, tables: int, work: float) -> Plan:
+    """The chains that the work buys: first more of them, and then longer ones."""
+    affordable = work / prepared.sweep_cost.total
+    most_chains = _MOST_CHAINS if prepared.joint.n_clusters > 1 else _FEWEST_CHAINS
+    chains = 2 * int(np.clip(affordable / _FEWEST_SWEEPS, _FEWEST_CHAINS, most_chains) // 2)
+    sweeps = np.clip(affordable / chains, _FEWEST_SWEEPS, _MOST_SWEEPS)
+    draws = max(_FEWEST_DRAWS, 2 * math.ceil(tables / chains))
+    thin = max(1, int(0.7 * sweeps / draws))
+    return Plan(chains, Schedule(max(_LEAST_BURN_IN, round(sweeps - thin * draws)), draws, thin))
+
+
+def _settled_apart(watch: PopulationMoments, mixing: _Mixing) -> list[str]:
+    """A note on a mixture whose chains have each mixed, but differ."""
+    if not (mixing.rhat_across_chains >= MAX_RHAT).any():
+        return []
+    worst = int(np.nanargmax(mixing.rhat_across_chains))
+    return [
+        f"Each chain has mixed, but on clusters of its own: across the chains, R-hat reaches "
+        f"{mixing.rhat_across_chains[worst]:.2f} for {watch.name(worst)}. The tables come from all of them, so pooled "
+        "intervals include that disagreement."
+    ]
+
+
+def _doubt(name: str, watch: PopulationMoments, mixing: _Mixing, tables: int, sweeps: int) -> str:
+    """What has not mixed, and what the caller of `impute` can do."""
+    if mixing.max_rhat >= MAX_RHAT:
+        worst = int(np.nanargmax(mixing.rhat))
+        fault = f"R-hat is {mixing.max_rhat:.2f}"
+    else:
+        worst = int(np.nanargmin(mixing.ess))
+        fault = f"the ESS is {mixing.min_ess:.0f}, for {tables} tables,"
+    return (
+        f"The chains of the model '{name}' had not mixed after {sweeps:,} iterations each: {fault} for "
+        f"{watch.name(worst)}. Intervals that involve it may be too narrow. If the analysis can do without "
+        f"{listing(watch.columns_of(worst))}, leave out the one with fewer observed cells by exclude=; "
+        "otherwise add columns that predict it, or raise m, which also lengthens the run."
+    )
+
+
+class _Leg(NamedTuple):
+    """A stretch of one chain, or of all."""
+
+    draws: Draws
+    cells: list[Cells]  # the filled cells at evenly spaced sweeps, if the chain carries them
+
+
+def _run_leg(
+    source: Shards, chain: Chain, schedule: Schedule, stops: int, watch: PopulationMoments, tick: Tick = no_tick
+) -> tuple[Chain, _Leg]:
+    """Run one chain on, and keep its own cells so many times: they have had the whole run to forget their start."""
+    assert source.whole is not None
+    pieces = []
+    cells = []
+    for stop, slots in enumerate(np.array_split(np.arange(schedule.draws), stops)):
+        own = Schedule(0 if stop else schedule.burn_in, len(slots), schedule.thin)
+        chain, draws = advance(source.whole.model, source, chain, own, watch, tick)
+        assert draws is not None
+        pieces.append(draws)
+        if chain.state.completed is not None:
+            shown = watch.wanted.shown(chain.state.completed, chain.state.parameters)
+            cells.append(table_values(watch.wanted.bound.encoding, shown))
+    return chain, _Leg(pieces[0].map(lambda *arrays: np.concatenate(arrays), *pieces[1:]), cells)
+
+
+class _Chains:
+    """One model's chains, which can be run on."""
+
+    def __init__(self, prepared: PreparedModel, count: int, seed: int, progress: Progress, options: Options) -> None:
+        self.joint = prepared.joint
+        self.source = Shards(self.joint, prepared.rows, split=False)
+        self.watch = PopulationMoments(prepared)
+        self.progress = progress
+        self.executor = options.executor
+        self.threads = options.cores if prepared.sweep_cost.parallel else 1
+        progress.stage("Finding a start")
+        starts = quick_starts(self.joint, prepared.rows, count, seed, progress.tick)
+        self.chains: list[Chain] = new_chains(starts, seed)
+
+    def run(self, label: str, schedule: Schedule, tables: int) -> tuple[_Leg, _Mixing]:
+        """Run every chain on. Return the new draws with the cells of so many tables, and how well they have mixed."""
+        self.progress.stage(label, len(self.chains) * schedule.sweeps)
+        stops = math.ceil(tables / len(self.chains))
+        tasks = [(self.source, chain, schedule, stops, self.watch) for chain in self.chains]
+        results = run_all(_run_leg, tasks, self.threads, self.executor, self.progress)
+        self.chains = [chain for chain, _ in results]
+        draws = Draws.stacked([leg.draws for _, leg in results])
+        latest_first = zip(*(leg.cells[::-1] for _, leg in results), strict=True)
+        cells = list(itertools.chain.from_iterable(latest_first))[:tables]
+        assert draws.trace.watched is not None
+        mixing = _Mixing.of(draws.trace.watched, self.joint.n_clusters > 1)
+        return _Leg(draws._replace(trace=draws.trace._replace(watched=None)), cells), mixing
+
+
+def run_until_mixed(
+    name: str, prepared: PreparedModel, tables: int, work: float, seed: int, progress: Progress, options: Options
+) -> Imputed:
+    """Fit by data augmentation. While the chains have not mixed, all their draws so far become burn-in."""
+    count, schedule = plan(prepared, tables, work)
+    budget.check_memory(prepared.joint, count * schedule.draws)
+    cost_of_a_sweep = count * prepared.sweep_cost.total
+    most_sweeps = max(_LONGEST_MULTIPLE * work, budget.LONGEST_RUN / 2) / cost_of_a_sweep
+    chains = _Chains(prepared, count, seed, progress, options)
+    leg, mixing = chains.run("Imputing", schedule, tables)
+    while not mixing.suffices_for(tables):
+        longer = Schedule(schedule.sweeps, schedule.draws, 2 * schedule.thin)
+        if longer.sweeps > most_sweeps:
+            break
+        schedule = longer
+        leg, mixing = chains.run("Running longer, to mix", schedule._replace(burn_in=0), tables)
+
+    converged = mixing.suffices_for(tables)
+    doubts = [] if converged else [_doubt(name, chains.watch, mixing, tables, schedule.sweeps)]
+    notes = _settled_apart(chains.watch, mixing) if converged else doubts
+    every = max(1, leg.draws.size // max(_DRAWS_TO_KEEP, 2 * tables))
+    kept = leg.draws.map(lambda array: array[:, (schedule.draws - 1) % every :: every].copy())
+    record = FitRecord(
+        posterior=Posterior(prepared.bound, kept, seed),
+        data=prepared.data,
+        method="gibbs",
+        diagnostics=Diagnostics(converged, mixing.max_rhat, mixing.min_ess, [*prepared.notes, *notes]),
+        n_rows=len(prepared.rows),
+        tune=schedule.burn_in,
+        thin=every * schedule.thin,
+    )
+    if leg.cells:
+        completed = CompletedTables(prepared.data.table, chains.watch.wanted.positions(), leg.cells)
+    else:
+        completed = draw_tables(record.posterior, prepared.data, tables, seed)
+    return Imputed(record, completed, doubts)
