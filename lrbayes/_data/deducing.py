@@ -203,11 +203,11 @@ class _Deducer:
     def find_starts(self, ties: Ties) -> None:
         """Search ever more widely for a start. Rows that have none lose their constraints."""
         rng = np.random.default_rng(0)
-        unmet = ties.held.any(1)
+        unmet = np.asarray(ties.held.any(1))
         for tries, width in _SEARCHES:
-            while_few = np.cumsum(unmet) // max(1, _MOST_TRIES_AT_ONCE // tries)
-            for batch in np.unique(while_few[unmet]):
-                for group in ties.grouped(unmet & (while_few == batch)):
+            batch_of_row = np.cumsum(unmet) // max(1, _MOST_TRIES_AT_ONCE // tries)
+            for batch in np.unique(batch_of_row[unmet]):
+                for group in ties.grouped(unmet & (batch_of_row == batch)):
                     ties.start[group.rows] = self._try(group, tries, width, rng)
             unmet &= np.isnan(ties.start[:, 0])
         for at, label in enumerate(self.relations.dependent_of):
@@ -247,6 +247,6 @@ def deduce(
     tied = {}
     for label, own in zip(relations.source_of, deducer.bearing(ties, by_observed_cells=True).T, strict=True):
         tied[label] = own | (np.isnan(observed.numbers[label]) & ~np.isnan(deducer.numbers[label]))
-    undecided = {label: deducer.reach.of_emptiness(label).any(1) for label in relations.labels}
+    undecided = {label: np.asarray(deducer.reach.of_emptiness(label).any(1)) for label in relations.labels}
     conflicts = {label: rows for label, rows in deducer.conflicts.items() if rows.any()}
     return Deduction(ties, tied, undecided, conflicts)

@@ -59,7 +59,7 @@ class Bracketed(Numbers):
         lower = np.where(holes, self._end(frame, self.kind.lower, -np.inf), -np.inf)
         upper = np.where(holes, self._end(frame, self.kind.upper, np.inf), np.inf)
         if self.scale.step:
-            lower = np.ceil(lower)
+            lower = np.ceil(np.where(holes & self.kind.positive, np.maximum(lower, 1), lower))
             upper = np.floor(upper)
         impossible = (lower > upper) | (upper <= self.scale.lower) | (lower == np.inf)
         if impossible.any():

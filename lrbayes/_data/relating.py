@@ -135,7 +135,7 @@ def _with_rounding(dependent: Dependent, relations: Relations, codes: Vector) ->
     of_inputs = 0.0
     for label in expression.labels:
         source = relations.source_of[label]
-        of_inputs += np.nan_to_num(abs(slope(expression, source, relations.typical))) * source.resolution
+        of_inputs += float(np.nan_to_num(abs(slope(expression, source, relations.typical)))) * source.resolution
     # A whole unit of each input, since the derivatives are those of one typical row.
     return replace(dependent, rounding=rounding, tolerance=float(rounding + of_inputs + noise))
 

@@ -1,6 +1,6 @@
 """Solving the equations ``expression = observed value`` for some of their inputs, the pivots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ Values: TypeAlias = Mapping[Label, Floats]
 """Columns as numbers, in shapes that broadcast."""
 
 _NEWTON_STEPS = 40
-_INVERSES = {
+_INVERSES: dict[str, Callable[[Floats], Floats]] = {
     "log": np.exp,
     "log2": np.exp2,
     "log10": lambda value: 10.0**value,

@@ -78,7 +78,7 @@ class Ties:
     @cached_property
     def solved_groups(self) -> list[Group]:
         """The rows that have equations."""
-        return self.grouped((self.pivots != NO_PIVOT).any(1))
+        return self.grouped(np.asarray((self.pivots != NO_PIVOT).any(1)))
 
     @cached_property
     def latent_groups(self) -> list[Group]:

@@ -224,6 +224,9 @@ class RowSampler:
         """Successive draws at fixed parameters, after as many steps as the start needs to be forgotten."""
         given = self.model.given(parameters, self.rows)
         completed = self.start(given, rng)
+        for part in self.model.parts_of(Constraints):
+            unseen = np.isnan(self._with_held_cells(completed.latent))
+            part.warm_up(self.model.following(given, completed.covariates), completed, unseen, rng)
         burn_in = _COVARIATE_BURN_IN if self.rows.lacks_covariates else 0
         for _ in range(max([burn_in, *(part.burn_in for part in self.model.refreshing)])):
             completed = self.step(given, completed, rng)

@@ -11,11 +11,12 @@ from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.types import Floats, Indices, Label, Mask, Matrix, Rng, Vector
 from lrbayes._data.encoding import CodedTable
 from lrbayes._data.relations import Relations
+from lrbayes._data.solving import Equation
 from lrbayes._data.sources import Source
 from lrbayes._data.ties import Group, Ties
 from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.part import Parameters, Penalty, Work
-from lrbayes._parts.resampling import Ensemble, conditional_block, pick
+from lrbayes._parts.resampling import Block, Ensemble, collapsed_block, conditional_block, pick
 from lrbayes._parts.roles import Given, LatentMap, Simulation
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import Statistics
@@ -23,6 +24,9 @@ from lrbayes._parts.statistics import Statistics
 NAME = "constraints"
 _PARTICLES = 24
 _CANDIDATE_LEVELS = 16
+_LEAST_CHANCE_TO_MOVE = 0.25
+_WARM_UP_STEPS = 8
+_MOST_COLUMNS_TO_COLLAPSE = 150
 
 DrawCovariate = Callable[[Indices, int], Vector]
 """Given rows (m,), which may repeat, and a covariate's position: a code for each from its full conditional."""
@@ -30,6 +34,14 @@ DrawCovariate = Callable[[Indices, int], Vector]
 
 class ValueRates(NamedTuple):
     rates: Floats  # (skips,) the chance of a value where a rule's answer is missing and is not the skipping one
+
+
+class _Layout(NamedTuple):
+    """The latent cells that move in a group of rows."""
+
+    free: list[Label]  # the sources that are not pivots
+    columns: Indices  # (q,) theirs, and then the pivots'
+    held: Mask  # (rows, q)
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Constraints(LatentMap[ValueRates]):
     places: tuple[int, ...]  # each source's first latent column, or its position among the covariates
     intervals: Intervals | None  # has the sources' thresholds
 
-    burn_in = 12
+    burn_in = 8
 
     @property
     def name(self) -> str:
@@ -133,28 +145,56 @@ class Constraints(LatentMap[ValueRates]):
 
     def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:
         for group in self._ties(given.rows).latent_groups:
-            self._resample(given, completed, group, rng)
+            layout = self._layout(group)
+            block = conditional_block(given, completed, group.rows, layout.columns, layout.held, rng)
+            self._resample(given.parameters, completed, group, layout, block, rng)
         return completed
 
-    def _resample(self, given: Given, completed: CompletedRows, group: Group, rng: Rng) -> None:
-        """Move a group's held cells in place, by choosing among themselves and some proposals."""
-        ties = group.ties
-        parameters = given.parameters
-        pivots = [equation.pivot for equation in group.equations]
-        is_held = dict(zip(self.relations.source_of, ties.held.T, strict=True))
-        solved = [pivot.label for pivot in pivots]
+    def draw_with_rows(self, given: Given, completed: CompletedRows, rng: Rng) -> tuple[ValueRates, CompletedRows]:
+        """A few constrained rows hardly bear on the parameters, so they are moved in only some sweeps."""
+        n_constrained = sum(len(group.rows) for group in self._ties(given.rows).latent_groups)
+        if rng.random() < max(_LEAST_CHANCE_TO_MOVE, 5 * n_constrained / len(given.rows)):
+            completed = self.refresh(given, completed, rng)
+        return given.parameters[self], completed
+
+    def warm_up(self, given: Given, completed: CompletedRows, unseen: Mask, rng: Rng) -> None:
+        """Move the held cells in place away from their start, where the holes `unseen` (n, p) would keep them.
+
+        Those holes must be drawn again afterwards.
+        """
+        n_columns = unseen.shape[1]
+        for group in self._ties(given.rows).latent_groups if n_columns <= _MOST_COLUMNS_TO_COLLAPSE else ():
+            for some in np.array_split(np.arange(len(group.rows)), 1 + len(group.rows) * n_columns**2 // 2**22):
+                own = Group(group.rows[some], group.ties[some], group.steps)
+                layout = self._layout(own)
+                block = collapsed_block(given, completed, own.rows, layout.columns, layout.held, unseen[own.rows])
+                for _ in range(_WARM_UP_STEPS):
+                    block = block._replace(current=completed.latent[own.rows[:, None], layout.columns])
+                    self._resample(given.parameters, completed, own, layout, block, rng)
+
+    def _layout(self, group: Group) -> _Layout:
+        is_held = dict(zip(self.relations.source_of, group.ties.held.T, strict=True))
+        solved = [equation.pivot.label for equation in group.equations]
         free = [label for label in self._spans if is_held[label].any() and label not in solved]
         columns = np.array([column for label in free + solved for column in self._spans[label]])
         held = np.column_stack([is_held[label] for label in free + solved for _ in self._spans[label]])
-        ensemble = Ensemble(conditional_block(given, completed, group.rows, columns, held, rng), _PARTICLES, rng)
+        return _Layout(free, columns, held)
 
+    def _resample(
+        self, parameters: Parameters, completed: CompletedRows, group: Group, layout: _Layout, block: Block, rng: Rng
+    ) -> None:
+        """Move a group's held cells in place, by choosing among themselves and some proposals."""
+        ties = group.ties
+        free, columns, _ = layout
+        pivots = [equation.pivot for equation in group.equations]
+        ensemble = Ensemble(block, _PARTICLES, rng)
         drawn = self.drawn(parameters, completed, group)
         latent = ensemble.propose(len(columns) - len(pivots))
         for label in free:
             own = latent[..., np.isin(columns[: latent.shape[-1]], self._spans[label])]
             drawn[label] = self._numbers(parameters, self.relations.source_of[label], own)
         for equation in group.equations:
-            drawn[equation.pivot.label] = self._sides(equation.pivot, drawn[equation.pivot.label], equation, rng)
+            drawn[equation.pivot.label] = self._sides(equation, drawn[equation.pivot.label], rng)
         numbers = ties.solved(ties.with_known(drawn), group.steps)
 
         log_weights = ties.log_factor(numbers, self._rates(parameters)) + ties.log_jacobian(numbers, group.steps)
@@ -163,8 +203,9 @@ class Constraints(LatentMap[ValueRates]):
             log_weights = log_weights + ensemble.condition(cell)
         completed.latent[group.rows[:, None], columns] = ensemble.choose(log_weights)
 
-    def _sides(self, pivot: Source, current: Vector, equation: object, rng: Rng) -> Floats:
+    def _sides(self, equation: Equation, current: Vector, rng: Rng) -> Floats:
         """For each particle, a value of the pivot that says which of two roots is meant."""
+        pivot = equation.pivot
         if equation not in self._two_rooted:
             return np.full(len(current), pivot.typical)
         sides = pivot.typical + 1e6 * pivot.spread * rng.choice([-1.0, 1.0], (_PARTICLES, len(current)))
@@ -172,7 +213,7 @@ class Constraints(LatentMap[ValueRates]):
         return sides
 
     @cached_property
-    def _two_rooted(self) -> list[object]:
+    def _two_rooted(self) -> list[Equation]:
         relations = self.relations
         each = [relations.equation(label, own) for label, one in relations.inlined.items() for own in one.labels]
         return [equation for equation in each if relations.has_two_roots(equation)]
@@ -221,6 +262,8 @@ class Constraints(LatentMap[ValueRates]):
         return counts
 
     def draw(self, parameters: Parameters, statistics: Statistics, rng: Rng) -> ValueRates:
+        if not self.relations.skips:
+            return parameters[self]
         with_value, without = statistics.by_part[self.name]
         return ValueRates(rng.beta(1 + with_value, 1 + without))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from lrbayes._core.types import Floats, Indices, Mask, Matrices, Matrix, Rng
+from lrbayes._core.types import Floats, Indices, Mask, Matrix, Rng
 from lrbayes._data.sources import LatentCell
 from lrbayes._parts.roles import Given
 from lrbayes._parts.rows import CompletedRows
@@ -25,7 +25,7 @@ class Block(NamedTuple):
     current: Matrix  # (m, q)
     held: Mask  # (m, q)
     mean: Matrix
-    root: Matrices  # (m, q, q) lower triangular; that of the identity for cells that are not held
+    root: Floats  # (m, q, q) lower triangular; that of the identity for cells that are not held
 
 
 def conditional_block(
@@ -45,6 +45,25 @@ def conditional_block(
     covariance = np.linalg.inv(np.where(held[:, None] & held[..., None], precision[..., None] * lines, identity))
     gradient = held * precision * (offset - current)
     return Block(current, held, current + (covariance @ gradient[..., None])[..., 0], np.linalg.cholesky(covariance))
+
+
+def collapsed_block(
+    given: Given, completed: CompletedRows, rows: Indices, columns: Indices, held: Mask, unseen: Mask
+) -> Block:
+    """The same with the rows' cells `unseen` (m, p) integrated out. It takes a p x p system for each row."""
+    labels = completed.labels[rows]
+    shifts = given.gaussians.of_rows(rows).row_shifts(labels)
+    mean = given.gaussians.mean[labels] + (0.0 if shifts is None else shifts)
+    matrices = given.gaussians.unshifted.matrices()[labels]
+    known = ~unseen
+    known[:, columns] &= ~held
+    with_known = matrices[:, :, columns] * known[..., None]
+    among_known = np.where(known[:, None] & known[..., None], matrices, np.eye(known.shape[1]))
+    slopes = np.linalg.solve(among_known, with_known).mT
+    own_mean = mean[:, columns] + (slopes @ (completed.latent[rows] - mean)[..., None])[..., 0]
+    covariance = matrices[:, columns[:, None], columns] - slopes @ with_known
+    covariance = np.where(held[:, None] & held[..., None], covariance, np.eye(len(columns)))
+    return Block(completed.latent[rows][:, columns], held, own_mean, np.linalg.cholesky(covariance))
 
 
 def pick(log_weights: Matrix, rng: Rng) -> tuple[Indices, Indices]:

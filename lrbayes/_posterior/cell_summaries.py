@@ -153,7 +153,8 @@ def _of_samples(codec: Codec, codes: Matrix, levels: Sequence[float]) -> CellSum
     never = np.where(is_empty.all(0), np.nan, 0.0)
     counted = ~is_empty | is_empty.all(0)
     values = numbers_of(codec, np.nan_to_num(codes))
-    mean = values.mean(0, where=counted) + never
+    # The mean of equal values can be off in its last digit, and so beyond a limit.
+    mean = values.mean(0, where=counted).clip(values.min(0), values.max(0)) + never
     best = mean
     if isinstance(codec, Levels):
         best = np.argmax([(codes == level).sum(0) for level in range(len(codec.levels))], 0) + never

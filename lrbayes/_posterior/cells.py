@@ -79,6 +79,7 @@ class WantedCells:
 
     def __init__(self, bound: BoundModel, encoded: EncodedTable, start: int = 0, wanted: Cells | None = None) -> None:
         coded = encoded.coded
+        self._are_holes = not wanted
         if not wanted:
             wanted = {label: np.flatnonzero(coded.to_fill(label)) for label in bound.encoding.spans}
         self.bound = bound
@@ -98,8 +99,14 @@ class WantedCells:
     def decode(
         self, completed: CompletedRows, parameters: Parameters, shifts: Mapping[Label, Shift] | None = None
     ) -> Cells:
-        """The wanted cells' codes, from completed rows. Each has one, even if it does not apply in this draw."""
-        codes = self._settled(completed, parameters, shifts).codes
+        """The wanted cells' codes, from completed rows; none is NaN.
+
+        A hole that is skipped in this draw is 0, since no data tell what it would have been. A named cell is as it
+        would be if it applied.
+        """
+        codes, empty = self._settled(completed, parameters, shifts)
+        if self._are_holes:
+            codes |= {label: np.where(own, 0.0, codes[label]) for label, own in empty.items()}
         for label in self.bound.encoding.relations.dependent_of.keys() & codes.keys():
             codes[label] = np.nan_to_num(codes[label])
         return codes

@@ -64,7 +64,7 @@ def test_the_other_methods_of_a_fit():
     data = with_holes(bodies(80).drop(columns="sex"), 0.2)
     model = lb.MultivariateNormal(columns={"bmi": BMI})
     fit = lb.fit(model, data, **SHORT | {"draws": 10})
-    for best in (fit.impute(), lb.fit(model, data, "em", random_seed=1).impute()):
+    for best in (fit.impute(), lb.fit(model, data, "em", random_seed=1, max_iterations=50).impute()):
         assert_filled(best, data)
         np.testing.assert_allclose(best["bmi"], best["weight"] / best["height"] ** 2, rtol=1e-6)
     assert (fit.intervals()["column"] == "bmi").sum() == data["bmi"].isna().sum()
@@ -263,3 +263,21 @@ def test_total_sleep_is_found():
     if not path.exists():
         pytest.skip("needs ../shared")
     assert found_in(pd.read_csv(path)) == {"ts": lb.Derived("sws + ps")}
+
+
+@pytest.mark.parametrize("model", [lb.MultivariateNormal, lambda **options: lb.FactorAnalysis(3, **options)])
+def test_a_hole_that_is_nearly_an_input_does_not_hold_it_at_its_start(model):
+    rng = np.random.default_rng(0)
+    x, u, v, w = rng.standard_normal((4, 500))
+    a = x + 0.3 * u
+    data = pd.DataFrame({"x": x, "a": a, "b": v, "twin": a + 0.03 * w, "d": np.nan})
+    fit = lb.fit(model(columns={"d": lb.Derived("a + b")}), data, "map", random_seed=1)
+    new = pd.DataFrame(np.nan, range(1000), data.columns).assign(x=1.5, d=3.0)
+    drawn = draw_tables(fit._posterior, fit._record.rows(new), 1, 1).frame(0)
+    moments = fit.moments(["a", "x", "b"]).squeeze()
+    to_sum = np.array([[1, 0, 0], [0, 1, 0], [1, 0, 1]])
+    mean = to_sum @ moments["mean"].to_numpy()
+    covariance = to_sum @ moments["covariance"].to_numpy() @ to_sum.T
+    slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+    sd = np.sqrt(covariance[0, 0] - slopes @ covariance[1:, 0])
+    assert stats.kstest(drawn["a"], stats.norm(mean[0] + slopes @ ([1.5, 3.0] - mean[1:]), sd).cdf).pvalue > 0.001
