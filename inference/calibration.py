@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import stats
 
 from inference import common
-from inference.prior_tables import prior_draws, simulate
+from inference.prior_tables import RankedColumn, prior_draws, simulate
 from lrbayes._core.convergence import rhat_and_ess
 from lrbayes._core.types import Floats, Matrix
 from lrbayes._data.scale import Scale
@@ -36,6 +36,9 @@ from lrbayes._parts.covariance.low_rank import LowRankClusters
 from lrbayes._parts.covariance.tied import TiedClusters
 from lrbayes._parts.intervals import IntervalColumn, Intervals
 from lrbayes._parts.joint import JointModel
+from lrbayes._parts.means.categories import Categories
+from lrbayes._parts.means.design import Design
+from lrbayes._parts.means.regression import Regression
 from lrbayes._parts.mechanisms.cluster_masking import ClusterRates, RateGroup
 from lrbayes._parts.mechanisms.masked_column import MaskedColumn
 from lrbayes._parts.mechanisms.self_masking import SelfMasks
@@ -70,6 +73,14 @@ def _model(
     groups = tuple(RateGroup(column, (column,)) for column in range(1, 1 + n_rates))
     rates = ClusterRates(k, groups) if groups else None
     return JointModel.of([self_masks, intervals, weights(k).with_clusters(k), rates, covariance])
+
+
+def _with_covariates(model: JointModel, design: Design) -> JointModel:
+    """Add the parts that `covariates=` would."""
+    deviates = isinstance(model.covariance, FullClusters | TiedClusters)
+    regression = Regression(design, model.n_columns, model.n_clusters, effect_scale=1.0, deviates=deviates)
+    categories = Categories(design, model.n_clusters if model.open_ended else 1) if design.shares else None
+    return JointModel.of([*model.parts, regression, categories])
 
 
 _ONE_BLOCK = ((0, 1, 2),)
@@ -112,10 +123,22 @@ CASES = {
         masked=[replace(_LEARNED, level_values=(-1.5, -0.5, 0.5, 1.5))],
     ),
 }
+_NUMBERS = Design(bin_edges=((0.0,), (0.0,)))
+_CATEGORIES = Design(shares=((0.4, 0.6), (0.2, 0.3, 0.5)), bin_edges=((0.0,),))
+_RANKED = RankedColumn(1, (-1.5, -0.5, 0.5, 1.5), boundaries=tuple(np.arange(-10, 11) / 4))
+COVARIATE_CASES = {
+    "A number and two incomplete categories": _with_covariates(_model(Factors, blocks=_ONE_BLOCK), _CATEGORIES),
+    "Numbers, clusters that deviate": _with_covariates(_model(FullClusters, 2, n_clusters=2), _NUMBERS),
+    "Categories that depend on the cluster, DPMixture": _with_covariates(
+        _model(FullClusters, 2, n_clusters=3, weights=StickBreakingWeights), _CATEGORIES
+    ),
+    "Empirical column and numbers, low rank": _with_covariates(_model(Factors, rank=1, coarse=[_RANKED]), _NUMBERS),
+}
 BROKEN = {
     "cells drawn with half their spread": "MultivariateNormal",
     "rows counted twice": "FactorAnalysis",
     "splits and merges without their Hastings ratio": "DPMixture, full",
+    "categories drawn without regard to the cells": "A number and two incomplete categories",
 }
 
 
@@ -129,10 +152,16 @@ def _breaking(fault: str | None) -> Iterator[None]:
         proposal = propose(*args)
         return proposal and proposal._replace(log_hastings=0.0)
 
+    redraw = Categories.redraw
+
+    def without_cells(part: Categories, own: Any, completed: Any, missing: Any, cells: Any, *args: Any) -> Matrix:
+        return redraw(part, own, completed, missing, cells._replace(residuals=cells.residuals * np.nan), *args)
+
     faults: list[Any] = [
         (gaussians, "standard_normals", lambda *args: 0.5 * standard_normals(*args)),
         (CrossProducts, "of", lambda *args: CrossProducts(*(2 * sums for sums in products(*args)))),
         (split_merge, "propose", without_hastings),
+        (Categories, "redraw", without_cells),
     ]
     with patch.object(*faults[list(BROKEN).index(fault)]) if fault else contextlib.nullcontext():
         yield
@@ -151,6 +180,10 @@ def _tested(model: JointModel, draws: Draws) -> dict[str, Floats]:
         found["mask rate"] = (variables["weights"] * variables["mask_rate"][..., 0] ** 2).sum(-1)
     if "concentration" in variables:
         found["concentration"] = variables["concentration"]
+    if "deviation_covariance" in variables:
+        found["size of the deviations"] = variables["deviation_covariance"].trace(axis1=-2, axis2=-1)
+    if "category_shapes" in variables:
+        found["association's shape"] = variables["category_shapes"][:, 0]
     return found
 
 
@@ -170,6 +203,15 @@ def _independent_draws(model: JointModel, rows: Rows, seed: int) -> Draws:
     return kept.map(lambda array: array[_THIN - 1 :: _THIN])
 
 
+def _log_likelihood_of_categories(model: JointModel, parameters: Parameters, rows: Rows) -> float:
+    """That of the rows in which all of them are observed."""
+    part = model.covariate_model
+    assert part is not None
+    assert rows.covariates is not None
+    by_cluster = part.log_probability(parameters[part], rows.covariates[~np.isnan(rows.covariates).any(1)])
+    return float(np.log((np.exp(by_cluster) * model.weights(parameters)).sum(1)).sum())
+
+
 def ranks(model: JointModel, truth: Parameters, rows: Rows, complete: Matrix, seed: int) -> dict[str, int]:
     """The rank of each true quantity among the sampler's draws."""
     rng = np.random.default_rng(seed)
@@ -183,9 +225,13 @@ def ranks(model: JointModel, truth: Parameters, rows: Rows, complete: Matrix, se
     if "weights" in variables:
         variables["weights"] = variables["weights"] + 1e-300
     tested["log likelihood"] = np.empty(RANKS + 1)
+    particles = 8 if rows.lacks_covariates else 32
     for at in range(RANKS + 1):
         parameters = model.from_variables({name: np.array(values[at]) for name, values in variables.items()})
-        tested["log likelihood"][at] = log_sum_exp(log_joint(model, parameters, rows, rng))[0].sum()
+        tested["log likelihood"][at] = log_sum_exp(log_joint(model, parameters, rows, rng, particles))[0].sum()
+        if model.covariate_model is not None:
+            of_categories = tested.setdefault("log likelihood of the categories", np.empty(RANKS + 1))
+            of_categories[at] = _log_likelihood_of_categories(model, parameters, rows)
     # Ties, as between weights that round to 1, are broken at random.
     return {name: int((x[1:] < x[0]).sum() + rng.integers((x == x[0]).sum())) for name, x in tested.items()}
 
@@ -203,11 +249,11 @@ def p_values(table: pd.DataFrame) -> pd.Series:
 
 
 def calibrate(case: str, repetitions: int, fault: str | None = None) -> dict[str, Any]:
-    model = CASES[case]
+    model = (CASES | COVARIATE_CASES)[case]
     rng = np.random.default_rng(1)
     found = []
     with _breaking(fault):
-        for seed, truth in enumerate(prior_draws(model, repetitions, 2)):
+        for seed, truth in enumerate(prior_draws(model, ROWS, repetitions, 2)):
             found.append(ranks(model, truth, *simulate(model, truth, ROWS, rng), seed))
     each = p_values(pd.DataFrame(found))
     line = {"sampler": f"{case}, broken: {fault}" if fault else case, "tests": len(each)}
@@ -219,16 +265,19 @@ def calibrate(case: str, repetitions: int, fault: str | None = None) -> dict[str
 def main() -> None:
     parser = common.options(__doc__, repetitions=250)
     parser.add_argument("--only", default="", help="run the cases whose names contain this")
+    parser.add_argument("--covariates", action="store_true", help="run the cases that have covariates instead")
     args = parser.parse_args()
-    tasks = [(case, args.repetitions, None) for case in CASES if args.only in case]
+    cases = [case for case in (COVARIATE_CASES if args.covariates else CASES) if args.only in case]
+    tasks = [(case, args.repetitions, None) for case in cases]
     level, right = ALPHA / len(tasks), len(tasks)
-    broken = [(case, args.repetitions, fault) for fault, case in BROKEN.items() if args.only in case]
+    broken = [(case, args.repetitions, fault) for fault, case in BROKEN.items() if case in cases]
     table = pd.DataFrame(common.run(calibrate, [*tasks, *broken], args.jobs))
     passes = table["least p, times tests"] > level
     table["verdict"] = np.where(passes, "passes", "fails")
     table["least p, times tests"] = table["least p, times tests"].map("{:.2g}".format)
     note = f"{args.repetitions} tables each. A sampler fails below {level:.1g}, which is {ALPHA} over all of them."
-    common.publish("calibration", f"{common.markdown(table)}\n\n{note}", args.write)
+    name = "calibration with covariates" if args.covariates else "calibration"
+    common.publish(name, f"{common.markdown(table)}\n\n{note}", args.write)
     raise SystemExit(int(not passes[:right].all() or passes[right:].any()))
 
 

@@ -4,10 +4,13 @@ import numpy as np
 import nutpie
 import pymc as pm
 import pytest
+from covariate_tables import study
 from helpers import FACTOR_MODELS, MIXTURES, assert_same_posterior, correlated, each, limit, moment_draws, quick
 
 import lrbayes as lb
 from lrbayes._core.convergence import rhat_and_ess
+from lrbayes._engines.draws import Draws
+from lrbayes._engines.monitors import quantities
 
 pytestmark = pytest.mark.nuts
 
@@ -81,6 +84,23 @@ def test_column_kinds():
     model = lb.FactorAnalysis(1, columns={"a": lb.Ordinal(), "b": lb.Binary(), "c": lb.Count()})
     gibbs, nuts = both(model, with_few_holes(data))
     assert_same_posterior(moment_draws(gibbs), moment_draws(nuts))
+
+
+@pytest.mark.long
+def test_covariates_and_an_empirical_margin():
+    data = study(40).drop(columns="c").assign(b=lambda table: (table["b"] / 4).round())
+    data.loc[::7, "site"] = np.nan
+    data.loc[1::6, "sex"] = np.nan
+    data.loc[::5, "a"] = np.nan
+    data.loc[3::8, "b"] = np.nan
+    model = lb.MultivariateNormal(covariates=["age", "site", "sex"], columns={"b": lb.Empirical()})
+    draws = []
+    for fit in both(model, data):
+        posterior = fit._posterior
+        monitored = [one.draws for one in quantities(posterior.joint, Draws(posterior.draws.parameters))]
+        # The shares' shapes mix too slowly under NUTS for so short a run.
+        draws.append(np.dstack([*monitored, posterior.variables()["category_log_shares"]]))
+    assert_same_posterior(*draws)
 
 
 def test_an_outcome_model_can_be_added_to_the_graph():

@@ -101,7 +101,7 @@ def test_a_mixtures_latent_graph_integrates_to_the_marginal_one(model):
 
 
 def test_the_priors_densities_are_those_that_the_docs_state():
-    data = holed(correlated(20, 3))
+    data = holed(correlated(8, 3))
     posterior, params, _ = drawn(lb.MultivariateNormal(), data)
     graph = lb.MultivariateNormal().to_pymc(data, "marginal")
     point = _graph.point(graph, posterior.joint, params)
@@ -116,6 +116,22 @@ def test_the_priors_densities_are_those_that_the_docs_state():
     graph = lb.PPCA(1).to_pymc(data, "marginal")
     student = stats.multivariate_t(shape=np.eye(3) / 3, df=3).logpdf(params[posterior.joint.covariance].loadings[:, 0])
     assert density(graph, ["loadings"])(_graph.point(graph, posterior.joint, params)) == pytest.approx(student)
+
+
+def test_with_rows_enough_one_gaussians_prior_has_a_full_centre():
+    data = holed(correlated(9, 3))
+    posterior, params, _ = drawn(lb.MultivariateNormal(), data)
+    graph = lb.MultivariateNormal().to_pymc(data, "marginal")
+    variables = posterior.joint.to_variables(params)
+    # The graph's point has the covariance itself for the centre.
+    covariance = variables["noise_0"]
+    precision = np.linalg.inv(covariance)
+    expected = stats.wishart(22, precision / 20).logpdf(precision)
+    expected += stats.wishart(4, np.diag(variables["noise_0_centre"]) / 4).logpdf(covariance)
+    for matrix in (precision, covariance):
+        expected += 3 * np.log(2) + np.log(np.linalg.cholesky(matrix).diagonal()) @ [4, 3, 2]
+    found = density(graph, ["noise_0_precision_root", "noise_0_full_centre_root"])
+    assert found(_graph.point(graph, posterior.joint, params)) == pytest.approx(expected)
 
 
 @each({"PPCA": lb.PPCA(1), "normal": lb.MultivariateNormal(), "mixture": lb.GaussianMixture(2)})
