@@ -198,7 +198,7 @@ class _Deducer:
         passed = np.broadcast_to(passed, shape)
         first = (passed.argmax(0), np.arange(len(ties)))
         found = np.column_stack([np.broadcast_to(numbers[label], shape)[first] for label in self.relations.source_of])
-        return np.where(passed.any(0)[:, None], np.nan_to_num(found), np.nan)
+        return np.where(np.expand_dims(passed.any(0), 1), np.nan_to_num(found), np.nan)
 
     def find_starts(self, ties: Ties) -> None:
         """Search ever more widely for a start. Rows that have none lose their constraints."""

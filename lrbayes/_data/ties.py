@@ -84,7 +84,7 @@ class Ties:
     def latent_groups(self) -> list[Group]:
         """The rows in which latent cells are held."""
         is_latent = [bool(source.codec.cuts) for source in self.relations.sources]
-        return self.grouped(self.held[:, is_latent].any(1))
+        return self.grouped(np.asarray(self.held[:, is_latent].any(1)))
 
     @cached_property
     def covariate_groups(self) -> dict[Label, Group]:

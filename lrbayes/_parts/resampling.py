@@ -25,7 +25,7 @@ class Block(NamedTuple):
     current: Matrix  # (m, q)
     held: Mask  # (m, q)
     mean: Matrix
-    root: Floats  # (m, q, q) lower triangular; that of the identity for cells that are not held
+    root: np.ndarray  # (m, q, q) lower triangular; that of the identity for cells that are not held
 
 
 def conditional_block(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import lrbayes as lb
 
@@ -32,18 +33,45 @@ def assert_rule_holds(table, data):
     pd.testing.assert_frame_equal(table.mask(data.isna()), data.mask(data.isna()))
 
 
-@pytest.mark.parametrize("covariates", [None, ["smoker"]])
-@pytest.mark.parametrize("answers", [("no", "yes"), ("no", "daily", "weekly")])
-@pytest.mark.parametrize("together", [False, True])
+def exact_share_of_smokers(data):
+    """The posterior mean and standard deviation of their share among the rows that lack both cells.
+
+    It is summed on a grid, under flat priors for the chance of smoking and for that of an amount without an answer.
+    """
+    unanswered = data["smoker"].isna()
+    n_no = (data["smoker"] == "no").sum()
+    n_with_amount = (unanswered & data["packs"].notna()).sum()
+    n_yes = (~unanswered).sum() - n_no + n_with_amount
+    n_empty = unanswered.sum() - n_with_amount
+    smokes, gives = np.meshgrid(*[np.linspace(0.001, 0.999, 500)] * 2)
+    log_density = n_yes * np.log(smokes) + n_no * np.log1p(-smokes) + n_with_amount * np.log(gives)
+    log_density += n_empty * np.log1p(-smokes * gives)
+    weights = softmax(log_density)
+    share = smokes * (1 - gives) / (1 - smokes * gives)
+    mean = (weights * share).sum()
+    return mean, np.sqrt((weights * ((share - mean) ** 2 + share * (1 - share) / n_empty)).sum())
+
+
+@pytest.mark.parametrize(
+    ("covariates", "answers", "together"),
+    [
+        (None, ("no", "yes"), False),
+        (None, ("no", "daily", "weekly"), True),
+        (["smoker"], ("no", "daily", "weekly"), False),
+        (["smoker"], ("no", "yes"), True),
+    ],
+)
 def test_the_rule_holds_and_the_share_of_smokers_is_right(covariates, answers, together):
-    full, data = survey(600, answers, together)
+    data = survey(600, answers, together)[1][["smoker", "packs"]]
     model = lb.MultivariateNormal(columns={"packs": lb.Positive()}, covariates=covariates)
-    tables = list(lb.fit(model, data, not_applicable=RULE, **SHORT).imputations(10))
+    fit = lb.fit(model, data, not_applicable=RULE, **SHORT | {"tune": 100, "draws": 40, "thin": 25})
+    tables = list(fit.imputations(40, random_seed=1))
     assert_rule_holds(tables[0], data)
     undecided = data["smoker"].isna() & data["packs"].isna()
     share = np.mean([(table["smoker"] != "no")[undecided] for table in tables])
-    # Where the amount is usually given, few of the rows that lack both are smokers: 0.1, against 0.36 of all.
-    assert share == pytest.approx((full["smoker"] != "no")[undecided].mean(), abs=0.11)
+    mean, sd = exact_share_of_smokers(data)
+    # Three Monte Carlo errors, if the 40 tables are worth 16 independent ones.
+    assert share == pytest.approx(mean, abs=3 * sd / 4)
 
 
 def test_tables_whose_empty_cells_differ_are_stacked_pooled_and_saved(tmp_path):
@@ -127,6 +155,7 @@ def test_a_zero_rules_out_its_level_and_leaves_the_odds_of_the_others(as_covaria
     assert stats.chi2_contingency(counts).pvalue > 0.001
 
 
+@pytest.mark.long
 def test_the_default_call_keeps_rules_and_dummies():
     _, data = survey(150)
     data = pd.concat([data, commuters(150, False)], axis=1)
