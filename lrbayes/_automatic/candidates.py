@@ -27,6 +27,7 @@ from lrbayes._priors import Priors
 _EFFECT_SCALE = 1.0
 # Below this many cells, further mixtures are worth their time.
 _SMALL_TABLE = 20_000
+_ROWS_TO_CHOOSE = 70
 _ROWS_TO_TELL_MIXTURES_APART = 100
 
 
@@ -89,6 +90,9 @@ def _single_clusters(n: int, p: int) -> Iterator[_Candidate]:
 
 def _by_shape(n: int, p: int, n_terms: int) -> list[_Candidate]:
     """Those for n rows of p latent columns, which are regressed on so many terms."""
+    # Hidden cells are too few to choose by, and would favour a model that shrinks slopes.
+    if 3 * p <= n < _ROWS_TO_CHOOSE:
+        return [_ONE_GAUSSIAN]
     is_small = n * (p + n_terms) < _SMALL_TABLE / (2 if n_terms else 1)
     mixtures = list(_mixtures(n, p, is_small and n >= _ROWS_TO_TELL_MIXTURES_APART))
     # A mixture can be one Gaussian, but needs enough rows to find that out.

@@ -43,8 +43,9 @@ _DRAWS_TO_KEEP = 128  # in all
 _FEWEST_SWEEPS = 104
 _MOST_SWEEPS = 384
 _LEAST_BURN_IN = 40
-# A run is doubled while its cost stays within this many times the first one's, or within `budget.LONGEST_RUN`.
+# A run is doubled while its cost stays within this many times the first one's, or within so much for each table.
 _LONGEST_MULTIPLE = 4
+_PATIENCE_PER_TABLE = 2.0
 
 
 class Imputed(NamedTuple):
@@ -89,7 +90,7 @@ class _Mixing(NamedTuple):
 def plan(prepared: PreparedModel, tables: int, work: float) -> Plan:
     """The chains that the work buys: first more of them, and then longer ones."""
     affordable = work / prepared.sweep_cost.total
-    most_chains = _MOST_CHAINS if prepared.joint.n_clusters > 1 else _FEWEST_CHAINS
+    most_chains = max(_MOST_CHAINS, tables // 2) if prepared.joint.n_clusters > 1 else _FEWEST_CHAINS
     chains = 2 * int(np.clip(affordable / _FEWEST_SWEEPS, _FEWEST_CHAINS, most_chains) // 2)
     sweeps = np.clip(affordable / chains, _FEWEST_SWEEPS, _MOST_SWEEPS)
     draws = max(_FEWEST_DRAWS, 2 * math.ceil(tables / chains))
@@ -186,7 +187,7 @@ def run_until_mixed(
     count, schedule = plan(prepared, tables, work)
     budget.check_memory(prepared.joint, count * schedule.draws)
     cost_of_a_sweep = count * prepared.sweep_cost.total
-    most_sweeps = max(_LONGEST_MULTIPLE * work, budget.LONGEST_RUN / 2) / cost_of_a_sweep
+    most_sweeps = max(_LONGEST_MULTIPLE * work, _PATIENCE_PER_TABLE * max(tables, 8)) / cost_of_a_sweep
     chains = _Chains(prepared, count, seed, progress, options)
     leg, mixing = chains.run("Imputing", schedule, tables)
     while not mixing.suffices_for(tables):

@@ -47,8 +47,8 @@ class PopulationMoments:
         pieces = []
         for label in (codec.label for codec in prepared.encoding.codecs if not isinstance(codec, Constant)):
             own = as_numbers(self._codecs[label], encoded.coded.codes[label])
-            observed = np.ma.masked_invalid(own)
-            pieces.append(observed.filled(np.ma.filled(observed.mean(), 0.0)))
+            is_empty = np.isnan(own)
+            pieces.append(np.where(is_empty, np.nansum(own) / max(1, (~is_empty).sum()), own))
             self._spans[label] = slice(len(self._owners), len(self._owners) + own.shape[1])
             self._owners += [label] * own.shape[1]
         self._table = np.hstack(pieces)

@@ -15,6 +15,7 @@ from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._engines import budget, selection
 from lrbayes._models.binding import bind
 from lrbayes._models.bound import BoundModel
+from lrbayes._models.factor_models import PPCA
 from lrbayes._models.specs import Model
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.rows import Rows
@@ -103,4 +104,6 @@ def with_chosen_rank(prepared: PreparedModel, progress: Progress) -> PreparedMod
     if scores:
         tried = ", ".join(f"{other}: {score - scores[rank]:+.3f}" for other, score in scores.items())
         note = f"Chose rank {rank} by held-out log density (per row and against the choice, {tried})."
+    if isinstance(prepared.bound.spec, PPCA):
+        note += " If the columns are unequally noisy, FactorAnalysis of this rank keeps their correlations better."
     return prepared.with_joint(selection.with_rank(prepared.joint, rank)).with_note(note)

@@ -8,6 +8,7 @@ import numpy as np
 from lrbayes._core.errors import ConvergenceWarning, ModelError, listing, warn
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.progress import Progress
+from lrbayes._data.codecs import Levels
 from lrbayes._engines import selection
 from lrbayes._engines.job import Job, Options
 from lrbayes._engines.shards import RowSource
@@ -34,11 +35,12 @@ def warn_of(doubts: Iterable[str]) -> None:
 def _for_em(prepared: PreparedModel, method: str, seed: int, progress: Progress) -> PreparedModel:
     """Refuse columns whose likelihood has no single maximum, and settle an open number of clusters."""
     joint = prepared.joint
-    if joint.unscaled_columns:
-        labels = dict.fromkeys(prepared.encoding.owners[column].label for column in joint.unscaled_columns)
+    owners = [prepared.encoding.owners[column] for column in joint.unscaled_columns]
+    labels = dict.fromkeys(codec.label for codec in owners if isinstance(codec, Levels))
+    if labels:
         raise ModelError(
             f"method={method!r} cannot fit the binary, ordinal or nominal columns {listing(labels)}. "
-            "Use method='gibbs', or leave them out with exclude=."
+            "Use method='gibbs', name them in covariates=, or leave them out with exclude=."
         )
     if not joint.open_ended:
         return prepared

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lrbayes._core.arguments import require_columns
-from lrbayes._core.errors import ModelError
+from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.types import Label, Mask
 from lrbayes._data.codecs import Constant, Levels, Numbers, fit_codec
+from lrbayes._data.dependents import Dependent
 from lrbayes._data.detect import detect
 from lrbayes._data.encoding import Encoding
 from lrbayes._data.incomplete import IncompleteTable
@@ -44,6 +45,9 @@ def ordered_codec(encoding: Encoding, label: Label, level: object, role: str) ->
     codec = encoding.by_label.get(label)
     if codec is None or isinstance(codec, Constant):
         raise ModelError(f"{role} names {label!r}, which is excluded, constant or passed through; choose another.")
+    if isinstance(codec, Dependent):
+        inputs = listing(codec.expression.labels)
+        raise ModelError(f"{role} names {label!r}, which is computed from {inputs}; name an input.")
     if label in encoding.covariate_positions:
         raise ModelError(f"{role} names {label!r}, which is a covariate; leave it out of covariates=.")
     if isinstance(codec.kind, Censored):
@@ -59,7 +63,7 @@ def _predictor_codec(column: pd.Series) -> Numbers | Levels:
     """The codec of a column in depends_on, which need not be modelled."""
     kind = detect(column, by_values=False)
     codec = fit_codec(column, kind) if isinstance(kind, Kind) else None
-    if codec is None or isinstance(codec, Constant):
+    if not isinstance(codec, Numbers | Levels):
         raise ModelError(f"depends_on names {column.name!r}, which is constant, an identifier, text or a date.")
     return codec
 

@@ -167,7 +167,8 @@ def _warn_of_rows_left_out(each: Sequence[Estimates]) -> None:
     if len(sets) > 1:
         warn(
             f"The analysis leaves out other rows in each table, up to {most}, which can bias it. A term or a derived "
-            "column is probably undefined for some imputed values, as the logarithm of a negative one is."
+            "column is probably undefined for some imputed values, as the logarithm of a negative one is. "
+            "If a skip rule empties the cells, this is as it should be."
         )
     elif most:
         warn(

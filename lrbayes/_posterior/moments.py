@@ -137,7 +137,7 @@ def moments(posterior: Posterior, data: IncompleteTable, labels: Sequence[Label]
     if lacks_closed_form(posterior):
         return Moments(*completed_moments(posterior, data, labels, i, j))
     codecs = [posterior.encoding.by_label[label] for label in labels]
-    varying = [codec for codec in codecs if not isinstance(codec, Constant)]
+    varying = [codec for codec in codecs if isinstance(codec, Numbers | Levels)]
     varies = np.array([not isinstance(codec, Constant) for codec in codecs])
     both_vary = varies[i] & varies[j]
     among_varying = varies.cumsum() - 1

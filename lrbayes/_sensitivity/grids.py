@@ -101,9 +101,11 @@ def _imputed_mean(tables: CompletedTables, codec: Codec, rows: Mask) -> float:
     """The mean of a column's imputations in some rows, over all the tables."""
     inside = rows[tables.rows[codec.label]]
     values = np.concatenate([cells[codec.label][inside] for cells in tables.cells])
+    codes = codec.codes(pd.Series(values))
     if isinstance(codec, Levels):
-        values = masked_values(codec, codec.codes(pd.Series(values)))
-    return float(np.mean(values))
+        codes = masked_values(codec, codes)
+    # A skip rule leaves some cells empty.
+    return float(np.nanmean(codes))
 
 
 def results_table(

@@ -20,12 +20,6 @@ MARGINS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _em_takes_thresholds(monkeypatch):
-    """`lb.fit` refuses EM for every column with thresholds, though the engine can fit those that have several."""
-    monkeypatch.setattr("lrbayes._fitting.running._for_em", lambda prepared, *others: prepared)
-
-
 def tables(margin, n, seed=0):
     """A complete table, and the same with the large values of y mostly hidden, at random given x."""
     rng = np.random.default_rng(seed)
