@@ -90,7 +90,7 @@ def compared(ours: pd.DataFrame, peers: pd.DataFrame) -> pd.DataFrame:
     best = same_masks.groupby(["table", "method"])[_ERRORS].mean().groupby("table").min()
     means = ours.groupby("table").mean()
     ratios = means[_ERRORS] / best
-    table = pd.concat([ratios, means[[*_COVERED, "seconds"]]], axis=1)
+    table = pd.concat([ratios, means[_COVERED]], axis=1)
     table["warnings"] = ours.groupby("table")["warnings"].sum()
     overall = pd.concat([np.exp(np.log(ratios).mean()), table.drop(columns=_ERRORS).mean()])
     overall["warnings"] = ours["warnings"].sum()

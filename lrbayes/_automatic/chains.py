@@ -16,7 +16,7 @@ from lrbayes._core.convergence import rhat_and_ess, rhat_within_chains
 from lrbayes._core.errors import listing
 from lrbayes._core.parallel import run_all
 from lrbayes._core.progress import Progress, Tick, no_tick
-from lrbayes._core.types import Floats, Vector
+from lrbayes._core.types import Floats, Mask, Vector
 from lrbayes._engines import budget
 from lrbayes._engines.draws import Draws
 from lrbayes._engines.job import Options
@@ -33,6 +33,9 @@ from lrbayes._tables import Cells, CompletedTables
 
 # Gelman and Rubin's limit. A few dozen tables need far less of a chain than precise posterior summaries do.
 MAX_RHAT = 1.1
+# Of a mixture's hundreds of covariances, some always wander, as when a small cluster takes up a rare level for a while.
+# Independent chains sample that well. One that is still diffusing has an R-hat of about 1.7.
+MAX_RHAT_OF_A_MIXTURES_COVARIANCE = 1.3
 _LEAST_ESS = 10
 
 _MOST_CHAINS = 10
@@ -62,18 +65,20 @@ class Plan(NamedTuple):
 
 
 class _Mixing(NamedTuple):
-    """R-hat and bulk ESS of each of the `PopulationMoments`; NaN for one that does not vary."""
+    """R-hat and bulk ESS of each of the `PopulationMoments`; NaN for one that does not vary or count."""
 
     rhat: Vector
     ess: Vector
     rhat_across_chains: Vector  # greater than `rhat` where a mixture's chains have settled apart
 
     @classmethod
-    def of(cls, watched: Floats, is_mixture: bool) -> "_Mixing":
+    def of(cls, watched: Floats, is_covariance: Mask, is_mixture: bool) -> "_Mixing":
         across, ess = rhat_and_ess(watched)
         if not is_mixture:
             return cls(across, ess, across)
-        return cls(np.minimum(across, rhat_within_chains(watched)), ess, across)
+        rhat = np.minimum(across, rhat_within_chains(watched))
+        rhat[is_covariance & (rhat < MAX_RHAT_OF_A_MIXTURES_COVARIANCE)] = np.nan
+        return cls(rhat, ess, across)
 
     @property
     def max_rhat(self) -> float:
@@ -104,7 +109,7 @@ def _settled_apart(watch: PopulationMoments, mixing: _Mixing) -> list[str]:
         return []
     worst = int(np.nanargmax(mixing.rhat_across_chains))
     return [
-        f"Each chain has mixed, but on clusters of its own: across the chains, R-hat reaches "
+        f"Each chain has settled, but on clusters of its own: across the chains, R-hat reaches "
         f"{mixing.rhat_across_chains[worst]:.2f} for {watch.name(worst)}. The tables come from all of them, so pooled "
         "intervals include that disagreement."
     ]
@@ -176,7 +181,7 @@ class _Chains:
         latest_first = zip(*(leg.cells[::-1] for _, leg in results), strict=True)
         cells = list(itertools.chain.from_iterable(latest_first))[:tables]
         assert draws.trace.watched is not None
-        mixing = _Mixing.of(draws.trace.watched, self.joint.n_clusters > 1)
+        mixing = _Mixing.of(draws.trace.watched, self.watch.is_covariance, self.joint.n_clusters > 1)
         return _Leg(draws._replace(trace=draws.trace._replace(watched=None)), cells), mixing
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrbayes._core.errors import listing
-from lrbayes._core.types import Indices, Label, Matrix, Rng, Vector
+from lrbayes._core.types import Indices, Label, Mask, Matrix, Rng, Vector
 from lrbayes._data.codecs import Codec, Constant, Levels
 from lrbayes._fitting.preparing import PreparedModel
 from lrbayes._parts.part import Parameters
@@ -73,11 +73,22 @@ class PopulationMoments:
             return f"the mean of {listing(labels)}"
         return f"the {'variance' if len(labels) == 1 else 'covariance'} of {listing(labels)}"
 
-    def columns_of(self, position: int) -> list[Label]:
-        """The one or two columns that a quantity is about."""
+    def _pairs(self) -> tuple[Indices, Indices]:
+        """The two columns of numbers of each quantity; the same one twice for a mean or a variance."""
         holed = np.flatnonzero(self._has_holes)
         first = np.concatenate([holed, *(block.columns.start + block.first for block in self._blocks)])
         second = np.concatenate([holed, *(block.columns.start + block.second for block in self._blocks)])
+        return first, second
+
+    @property
+    def is_covariance(self) -> Mask:
+        """Which quantities are of two columns of numbers."""
+        first, second = self._pairs()
+        return first != second
+
+    def columns_of(self, position: int) -> list[Label]:
+        """The one or two columns that a quantity is about."""
+        first, second = self._pairs()
         return list(dict.fromkeys([self._owners[second[position]], self._owners[first[position]]]))
 
     def __call__(self, completed: CompletedRows, parameters: Parameters, rng: Rng) -> Vector:

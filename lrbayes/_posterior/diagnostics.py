@@ -39,7 +39,8 @@ class Diagnostics(Displayed):
         For `impute`: every R-hat is below 1.1, and every ESS at least 20 and the number of the model's tables.
     max_rhat, min_ess : float
         Over means, covariances, the log likelihood, some filled cells and the mechanisms. NaN without chains.
-        For `impute`: over the means, variances and covariances of all columns that have holes.
+        For `impute`: over the means, variances and covariances of all columns that have holes. A mixture's R-hat is
+        within its chains, and its covariances count only from 1.3.
     messages : list of str
         Every doubt that was warned of, and every choice that was made for you.
     objective : ndarray of shape (iterations,), or None

@@ -204,11 +204,12 @@ def _treatments(sources: Sequence[Source], filled: list[Label]) -> Iterator[str]
 
 def basis_of_verdict(provenance: Provenance) -> Iterator[str]:
     """Sentences on what the diagnostics of `impute` measure."""
-    yield "Convergence was judged on the means and covariances of the completed table."
+    yield "Convergence was judged on posterior draws of the columns' means, variances and covariances."
     if any(source.record.posterior.joint.n_clusters > 1 for source in provenance.sources):
         yield (
             "A mixture's chains may settle on different clusters, so its R-hat was the lesser of those within and "
-            "across chains."
+            "across chains. Its covariances were held to an R-hat below 1.3, and the figure given is otherwise that of "
+            "its means and variances."
         )
 
 

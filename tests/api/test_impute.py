@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from helpers import SHARED, assert_possible, correlated, holed, limit, mixed_table, needs_shared
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -15,7 +16,6 @@ from lrbayes._automatic import chains
 from lrbayes._automatic.columns import is_heaped
 from lrbayes._automatic.weighing import Distances, best_weights, energy_distances
 from lrbayes._core.convergence import rhat_and_ess, rhat_within_chains
-from helpers import SHARED, assert_possible, correlated, holed, limit, mixed_table, needs_shared
 
 
 def test_impute_takes_a_mixed_table_and_says_what_it_did():
