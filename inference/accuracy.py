@@ -4,7 +4,6 @@ A fifth of the cells is hidden under three masks. With --mixtures, DPMixture and
 scored instead, on the numeric columns of penguins, thyroid and wine.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -20,21 +19,19 @@ from inference import common
 def scored(truth: pd.DataFrame, scoring: Any, impute: Callable[[pd.DataFrame, int], Any]) -> pd.Series:
     lines = []
     for seed in scoring.MASK_SEEDS:
-        holed, began = scoring.hide(truth, seed), time.perf_counter()
-        tables = list(impute(holed, seed))
-        lines.append({"seconds": time.perf_counter() - began} | scoring.score(truth, holed, tables))
-    return pd.DataFrame(lines).agg({"crps": "mean", "nrmse": "mean", "coverage": "mean", "seconds": "max"})
+        holed = scoring.hide(truth, seed)
+        lines.append(scoring.score(truth, holed, list(impute(holed, seed))))
+    return pd.DataFrame(lines).mean()
 
 
 def _automatic(paths: list[Path], scoring: Any, peers: pd.DataFrame) -> str:
-    lb.impute(lb.ampute(lb.datasets.penguins().iloc[::8], random_seed=0), 2)  # compiles
     lines = {}
     for path in paths:
         lines[path.stem] = scored(pd.read_csv(path), scoring, lambda holed, seed: lb.impute(holed, random_seed=seed))
         print(path.stem, lines[path.stem].round(3).to_dict(), flush=True)
     table, best = pd.DataFrame(lines).T, peers.groupby("table")[["crps", "nrmse"]].min()
     ratios = (table[["crps", "nrmse"]] / best.reindex(table.index)).add_suffix(" over best peer")
-    table = pd.concat([table[["crps"]], ratios, table[["coverage", "seconds"]]], axis=1)
+    table = pd.concat([table[["crps"]], ratios, table[["coverage"]]], axis=1)
     table.loc["geometric mean"] = np.exp(np.log(ratios).mean())
     return common.markdown(table.rename_axis("table"))
 

@@ -2,7 +2,7 @@
 
 A mixture's chains settle on different partitions, which predict about equally well. Many short chains put that
 variety between the tables, where Rubin's rules count it; one long chain would hide it. So each chain of
-a mixture must have settled, and together they must be worth as many independent draws as they give tables.
+a mixture must have settled, and together they must be worth an independent draw for every two tables.
 """
 
 import itertools
@@ -38,8 +38,9 @@ MAX_RHAT = 1.1
 MAX_RHAT_OF_A_MIXTURES_COVARIANCE = 1.3
 _LEAST_ESS = 10
 
+_CHAINS_OF_ONE_CLUSTER = 4
+_FEWEST_CHAINS = 6
 _MOST_CHAINS = 10
-_FEWEST_CHAINS = 4
 # With fewer draws of each chain, the greatest of many R-hats would pass the limit by chance.
 _FEWEST_DRAWS = 64
 _DRAWS_TO_KEEP = 128  # in all
@@ -89,14 +90,15 @@ class _Mixing(NamedTuple):
         return float(np.fmin.reduce(self.ess, initial=np.nan))
 
     def suffices_for(self, tables: int) -> bool:
-        return not (self.max_rhat >= MAX_RHAT or self.min_ess < max(tables, _LEAST_ESS))
+        return not (self.max_rhat >= MAX_RHAT or self.min_ess < max(tables / 2, _LEAST_ESS))
 
 
 def plan(prepared: PreparedModel, tables: int, work: float) -> Plan:
     """The chains that the work buys: first more of them, and then longer ones."""
     affordable = work / prepared.sweep_cost.total
-    most_chains = max(_MOST_CHAINS, tables // 2) if prepared.joint.n_clusters > 1 else _FEWEST_CHAINS
-    chains = 2 * int(np.clip(affordable / _FEWEST_SWEEPS, _FEWEST_CHAINS, most_chains) // 2)
+    chains = _CHAINS_OF_ONE_CLUSTER
+    if prepared.joint.n_clusters > 1:
+        chains = 2 * int(np.clip(affordable / _FEWEST_SWEEPS, _FEWEST_CHAINS, max(_MOST_CHAINS, tables // 2)) // 2)
     sweeps = np.clip(affordable / chains, _FEWEST_SWEEPS, _MOST_SWEEPS)
     draws = max(_FEWEST_DRAWS, 2 * math.ceil(tables / chains))
     thin = max(1, int(0.7 * sweeps / draws))

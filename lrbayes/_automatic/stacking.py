@@ -19,7 +19,7 @@ from lrbayes._posterior.record import FitRecord
 from lrbayes._tables import Cells, CompletedTables
 
 # In the units of the engines' budget, for 20 tables of up to 1,000 rows.
-_WORK = 4.0
+_WORK = 5.0
 _FEW_HOLES = 200
 _LEAST_WEIGHT = 0.12
 

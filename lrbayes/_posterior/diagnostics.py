@@ -36,7 +36,7 @@ class Diagnostics(Displayed):
     ----------
     converged : bool
         For samplers: every R-hat is at most 1.01 and every bulk ESS at least 400. For EM: it has stopped rising.
-        For `impute`: every R-hat is below 1.1, and every ESS at least 20 and the number of the model's tables.
+        For `impute`: every R-hat is below 1.1, and every ESS at least 10 and half the number of the model's tables.
     max_rhat, min_ess : float
         Over means, covariances, the log likelihood, some filled cells and the mechanisms. NaN without chains.
         For `impute`: over the means, variances and covariances of all columns that have holes. A mixture's R-hat is
