@@ -183,8 +183,13 @@ class Imputations(Displayed, Sequence[UserTable]):
         analysis: str | Callable[[UserTable], object],
         family: object = None,
         *,
+        weights: Label = None,
+        cluster: Label = None,
+        strata: Label = None,
         df_complete: float | None = None,
         prob: float = 0.95,
+        cores: int | None = None,
+        progressbar: bool | None = None,
         executor: object = None,
     ) -> Pooled:
         """Run an analysis on every table, and pool it by Rubin's rules.
@@ -196,12 +201,23 @@ class Imputations(Displayed, Sequence[UserTable]):
             ``(estimates, variances_or_covariance)``. A formula has patsy's syntax and R's spellings. Put
             awkward names in backticks; an array's columns are ``x0``, ``x1``, ...; ``np`` is NumPy; and of an
             outcome's two levels the second is the event, which the result prints.
-        family : {"gaussian", "binomial", "poisson", "gamma"} or a statsmodels family, optional
-            Makes a formula a GLM. "gamma" has the log link.
+            ``Surv(time, event) ~ x + strata(g)`` is a Cox model, ``(1 + x | group)`` makes a linear mixed model, and
+            ``offset(z)`` is added to the linear predictor.
+        family : str or a statsmodels family, optional
+            "gaussian", "binomial", "poisson", "gamma" (with the log link), "negative_binomial", "ordinal"
+            (proportional odds), "multinomial", or "cox", which ``Surv`` implies.
+        weights, cluster, strata : label, optional
+            The columns of a survey's sampling weights, primary sampling units and strata. Any of them makes a
+            formula's errors design-based; ``cluster`` alone gives cluster-robust errors.
         df_complete : float, optional
             By default the analysis's residual degrees of freedom, if it has any.
         prob : float
             The intervals' level.
+        cores : int, optional
+            How many tables are analysed at once, on threads; the results do not depend on it. By default all the
+            cores for a formula, and one for a function, which may not be thread-safe.
+        progressbar : bool, optional
+            By default, long work shows one in a terminal or a notebook.
         executor : Executor or Dask client, optional
 
         Returns
@@ -213,8 +229,9 @@ class Imputations(Displayed, Sequence[UserTable]):
         >>> pooled = fit.imputations(20).pool("Ozone ~ Solar.R + Temp")
         >>> pooled = fit.imputations(20).pool(lambda table: (table["Ozone"].mean(), table["Ozone"].sem() ** 2))
         """
-        checked = _pooling.as_analysis(analysis, family)
-        return _pooling.pool_analysis(checked, self._tables, df_complete, prob, self._executor(executor))
+        checked = _pooling.as_analysis(analysis, family, weights=weights, cluster=cluster, strata=strata)
+        workers = self._executor(executor)
+        return _pooling.pool_analysis(checked, self._tables, df_complete, prob, workers, cores, progressbar)
 
     def _executor(self, executor: object) -> object:
         """What runs the analyses of the tables."""

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lrbayes._core.errors import DataError, ModelError, listing
-from lrbayes._core.types import Floats, Mask
+from lrbayes._core.types import Floats, Indices, Mask
 from lrbayes._formulas.columns import ALL_ROWS, Columns, Rows, Value, count_rows
+from lrbayes._formulas.expressions import Expression
 from lrbayes._formulas.factors import Factor, complete_rows, learn_factors
-from lrbayes._formulas.parsing import MOST_COEFFICIENTS, Formula
+from lrbayes._formulas.groupings import Grouping
+from lrbayes._formulas.parsing import MOST_COEFFICIENTS, Formula, Products
 
 
 class Coding(NamedTuple):
@@ -30,37 +32,102 @@ class Term(NamedTuple):
     blocks: tuple[tuple[Coding, ...], ...]  # the columns, as row-wise Kronecker products of codings
 
 
+class RandomTerms(NamedTuple):
+    """A bar whose terms are coded."""
+
+    terms: tuple[Term, ...]
+    grouping: Grouping
+
+
+class RandomEffects(NamedTuple):
+    """A bar's arrays in some rows. Its q coefficients vary between groups, with a full covariance."""
+
+    group: str  # the grouping's name
+    names: tuple[str, ...]  # (q,)
+    matrix: Floats  # (rows, q)
+    codes: Indices  # (rows,) from 0, and each has a row
+    n_groups: int
+
+
 @dataclass(frozen=True)
 class Design:
     """A formula whose bases, levels and contrasts are fixed."""
 
     formula: Formula
     outcome: Factor
-    factors: tuple[Factor, ...]  # of the terms
+    factors: tuple[Factor, ...]  # of the fixed terms
     terms: tuple[Term, ...]
+    offsets: tuple[Factor, ...] = ()
+    strata: Grouping | None = None
+    bars: tuple[RandomTerms, ...] = ()
 
     @property
     def names(self) -> list[str]:
         """The names of the matrix's columns."""
-        names: list[str] = []
-        for term in self.terms:
-            names.extend(term.names)
-        return names
+        return _names_of(self.terms)
+
+    def without_intercept(self) -> "Design":
+        """The design of a model in which a baseline hazard or thresholds take the intercept's place."""
+        return replace(self, terms=tuple(term for term in self.terms if term.factors))
 
     def complete_rows(self, columns: Columns) -> Mask:
         """The rows (rows,) that lose no factor to an empty cell. Any other undefined value is an error."""
-        return complete_rows([factor.expression for factor in (self.outcome, *self.factors)], columns)
+        expressions = [factor.expression for factor in (self.outcome, *self.factors, *self.offsets)]
+        if self.strata is not None:
+            expressions.extend(self.strata.expressions)
+        for bar in self.bars:
+            expressions.extend(factor.expression for factor in _factors_of(bar.terms))
+            expressions.extend(bar.grouping.expressions)
+        return complete_rows(expressions, columns)
 
     def matrix(self, columns: Columns, rows: Rows = ALL_ROWS) -> Floats:
-        """The design matrix (rows, names), with NaN where a factor is empty or undefined. It needs no outcome."""
-        n = len(np.arange(count_rows(columns))[rows])
-        values = {}
-        for factor in self.factors:
-            values[factor] = factor.codes(columns, rows) if factor.levels else factor.numbers(columns, rows)
-        parts: list[Floats] = []
-        for term in self.terms:
-            parts.extend(_row_wise_product(block, values, n) for block in term.blocks)
-        return np.hstack(parts)
+        """The fixed terms (rows, names), with NaN where a factor is empty or undefined. It needs no outcome."""
+        return _matrix(self.terms, columns, rows)
+
+    def offset(self, columns: Columns, rows: Rows = ALL_ROWS) -> Floats:
+        """The sum of the offsets (rows,); zero if there is none."""
+        total = np.zeros(count_rows(columns))[rows]
+        for factor in self.offsets:
+            total += factor.numbers(columns, rows)[:, 0]
+        return total
+
+    def strata_codes(self, columns: Columns, rows: Rows = ALL_ROWS) -> Indices | None:
+        """Each row's stratum (rows,), if the formula has strata()."""
+        if self.strata is None:
+            return None
+        return self.strata.codes(columns, rows)
+
+    def random_effects(self, columns: Columns, rows: Rows = ALL_ROWS) -> tuple[RandomEffects, ...]:
+        """The matrix and the groups of each bar."""
+        found = []
+        for terms, grouping in self.bars:
+            codes = grouping.codes(columns, rows)
+            n_groups = int(codes.max(initial=-1)) + 1
+            matrix = _matrix(terms, columns, rows)
+            found.append(RandomEffects(grouping.name, tuple(_names_of(terms)), matrix, codes, n_groups))
+        return tuple(found)
+
+
+def _names_of(terms: Sequence[Term]) -> list[str]:
+    """The names of some terms' columns."""
+    return [name for term in terms for name in term.names]
+
+
+def _factors_of(terms: Sequence[Term]) -> tuple[Factor, ...]:
+    """The distinct factors of some terms."""
+    return tuple(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def _matrix(terms: Sequence[Term], columns: Columns, rows: Rows) -> Floats:
+    """The columns of some terms."""
+    n = len(np.arange(count_rows(columns))[rows])
+    values = {}
+    for factor in _factors_of(terms):
+        values[factor] = factor.codes(columns, rows) if factor.levels else factor.numbers(columns, rows)
+    parts: list[Floats] = [np.empty((n, 0))]
+    for term in terms:
+        parts.extend(_row_wise_product(block, values, n) for block in term.blocks)
+    return np.hstack(parts)
 
 
 def _row_wise_product(block: Sequence[Coding], values: Mapping[Factor, np.ndarray], n: int) -> Floats:
@@ -85,15 +152,39 @@ def learn_design(formula: Formula, tables: Sequence[Columns]) -> Design:
     >>> design.matrix({"x": np.array([10.0]), "g": np.array(["b"])})
     array([[1., 1., 7.]])
     """
-    expressions = formula.factors
-    (outcome, *factors), (_, *contrasts) = learn_factors([formula.outcome, *expressions], tables)
+    expressions = list(dict.fromkeys([*formula.factors, *formula.offsets]))
+    learned = learn_factors([formula.outcome, *expressions], tables, formula.grouping_expressions)
+    (outcome, *factors), (_, *contrasts) = learned
     factor_of = dict(zip(expressions, factors, strict=True))
-    products = [tuple(map(factor_of.__getitem__, term)) for term in formula.terms]
-    _check_size(products, count_rows(tables[0]))
-    terms = _code_terms(products, dict(zip(factors, contrasts, strict=True)))
-    design = Design(formula, outcome, tuple(factors), terms)
+    contrast_of = dict(zip(factors, contrasts, strict=True))
+
+    def coded(terms: Products) -> tuple[Term, ...]:
+        products = [tuple(map(factor_of.__getitem__, term)) for term in terms]
+        _check_size(products, count_rows(tables[0]))
+        used = {factor: contrast_of[factor] for product in products for factor in product}
+        return _code_terms(products, used)
+
+    # As in R, a Cox model's categories are coded as beside an intercept, whatever the formula says of one.
+    terms = coded(((), *filter(None, formula.terms)) if formula.is_survival else formula.terms)
+    fixed = _factors_of(terms)
+    design = Design(
+        formula,
+        outcome,
+        tuple(factor for factor in factors if factor in fixed),
+        terms,
+        tuple(_offset(expression, factor_of[expression]) for expression in formula.offsets),
+        Grouping(formula.strata).learn(tables) if formula.strata else None,
+        tuple(RandomTerms(coded(bar.terms), bar.grouping.learn(tables)) for bar in formula.bars),
+    )
     _check_names(design.names)
-    return design
+    return design.without_intercept() if formula.is_survival else design
+
+
+def _offset(expression: Expression, factor: Factor) -> Factor:
+    """The factor, which must be one column of numbers."""
+    if factor.levels or factor.width != 1:
+        raise DataError(f"The offset {expression.name!r} must be one column of numbers, as offset(log(time)) is.")
+    return factor
 
 
 def _least_width(product: Sequence[Factor]) -> int:

@@ -113,14 +113,21 @@ def _complete_rows(expressions: Sequence[Expression], values: Sequence[Floats | 
     return complete
 
 
-def learn_factors(expressions: Sequence[Expression], tables: Sequence[Columns]) -> tuple[list[Factor], list[object]]:
-    """The factors, with the levels that occur in a complete row of any table; and the contrasts asked for them."""
+def learn_factors(
+    expressions: Sequence[Expression], tables: Sequence[Columns], also_needed: Sequence[Expression] = ()
+) -> tuple[list[Factor], list[object]]:
+    """The factors, with the levels that occur in a complete row of any table; and the contrasts asked for them.
+
+    A row is complete only if it also has a value of everything in `also_needed`.
+    """
     learned = [expression.learn(tables) for expression in expressions]
+    others = [expression.learn(tables) for expression in also_needed]
     first = [_evaluated(expression, tables[0]) for expression in learned]
     seen: list[set[Label]] = [set() for _ in learned]
     for table in tables:
         values = [_evaluated(expression, table) for expression in learned]
-        complete = _complete_rows(learned, values, table)
+        other_values = [_evaluated(expression, table) for expression in others]
+        complete = _complete_rows([*learned, *others], [*values, *other_values], table)
         for expression, levels, value in zip(learned, seen, values, strict=True):
             if isinstance(value, Category):
                 with expression.explaining_errors():

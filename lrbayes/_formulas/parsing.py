@@ -1,5 +1,6 @@
 """From a formula's text to its outcome and its terms. Patsy does the algebra of terms."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,8 +10,10 @@ from lrbayes._core.errors import ModelError
 from lrbayes._core.types import Label
 from lrbayes._formulas.columns import names_of
 from lrbayes._formulas.expressions import Expression
-from lrbayes._formulas.tokens import CLOSING, OPENING, Kind, Token, tokens_of, with_depths
+from lrbayes._formulas.groupings import Grouping
+from lrbayes._formulas.tokens import CLOSING, OPENING, Kind, Token, spelled, tokens_of, with_depths
 from lrbayes._formulas.translation import translate
+from lrbayes._formulas.vocabulary import SPECIALS
 
 MOST_COEFFICIENTS = 5000
 
@@ -22,27 +25,52 @@ _BETWEEN_TERMS = {"+": "+", "-": "-", "*": "*", "/": "/", ":": ":", "**": "**", 
 _CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "&", "&&")
 
 
+Products: TypeAlias = tuple[tuple[Expression, ...], ...]
+"""Terms, each a product of factors. The intercept is the empty one."""
+
+
+@dataclass(frozen=True)
+class Bar:
+    """``(terms | grouping)``: coefficients that vary between groups, and may be correlated."""
+
+    terms: Products
+    grouping: Grouping
+
+
 @dataclass(frozen=True)
 class Formula:
     """A formula that is read, and has seen no data."""
 
     text: str
     outcome: Expression
-    terms: tuple[tuple[Expression, ...], ...]  # each a product of factors; the intercept is the empty one
+    terms: Products
+    is_survival: bool = False  # whether the outcome is Surv(time, event)
+    offsets: tuple[Expression, ...] = ()
+    strata: tuple[Expression, ...] = ()
+    bars: tuple[Bar, ...] = ()
 
     @property
     def factors(self) -> list[Expression]:
-        """The distinct factors of the terms."""
+        """The distinct factors of the terms, fixed and random."""
         found: dict[Expression, None] = {}
-        for term in self.terms:
-            found.update(dict.fromkeys(term))
+        for terms in (self.terms, *(bar.terms for bar in self.bars)):
+            for term in terms:
+                found.update(dict.fromkeys(term))
         return list(found)
+
+    @property
+    def grouping_expressions(self) -> list[Expression]:
+        """All that defines strata or groups."""
+        found = list(self.strata)
+        for bar in self.bars:
+            found.extend(bar.grouping.expressions)
+        return found
 
     @property
     def labels(self) -> list[Label]:
         """The columns that are used, the outcome's first."""
         found: dict[Label, None] = {}
-        for expression in (self.outcome, *self.factors):
+        for expression in (self.outcome, *self.factors, *self.offsets, *self.grouping_expressions):
             found.update(dict.fromkeys(expression.labels))
         return list(found)
 
@@ -64,12 +92,37 @@ def parse(text: str, labels: Collection[Label]) -> Formula:
         raise ModelError(f"A formula is an outcome, one ~ and terms, as in 'y ~ x + z' or 'y ~ 1'; not {text!r}.")
     outcome = _read_outcome(sides[0])
     others = {name: label for name, label in names.items() if label not in outcome.labels}
-    terms = _TermReader(text, others).read(sides[1])
+    reader = _TermReader(text, others)
+    terms = reader.read(sides[1])
+    is_survival = _called(sides[0]) == "Surv"
+    _refuse_specials(sides[0][1:] if is_survival else sides[0])
+    if is_survival and not any(terms):
+        raise ModelError(f"The formula {text!r} has no term. For survival curves, use Imputations.survival.")
+    if reader.strata and not is_survival:
+        raise ModelError("strata() in a formula goes with Surv(time, event). For a survey's strata, use strata=.")
     if not terms:
         raise ModelError(f"The formula {text!r} has no term. For the outcome's mean, write '{outcome.name} ~ 1'.")
     if (outcome,) in terms:
         raise ModelError(f"The formula {text!r} has its outcome among its terms; remove it there.")
-    return Formula(text, outcome, terms)
+    bars = tuple(dict.fromkeys(reader.bars))
+    return Formula(text, outcome, terms, is_survival, tuple(dict.fromkeys(reader.offsets)), tuple(reader.strata), bars)
+
+
+def _called(tokens: Sequence[Token]) -> str | None:
+    """The function's name, if the tokens are one call."""
+    if tokens[0].kind is Kind.NAME and _is_bracketed(tokens[1:]):
+        return tokens[0].text
+    return None
+
+
+def _refuse_specials(tokens: Sequence[Token]) -> None:
+    """Refuse Surv(), offset() and strata() where they would be taken for plain numbers."""
+    for token, following in itertools.pairwise(tokens):
+        if token.kind is Kind.NAME and token.text in SPECIALS and following.symbol == "(":
+            raise ModelError(
+                f"{token.text}() is out of place in the formula. Write it as in "
+                "'Surv(time, event) ~ x + strata(g) + offset(z)'."
+            )
 
 
 def _check_brackets(tokens: Sequence[Token], text: str) -> None:
@@ -115,9 +168,13 @@ class _TermReader:
         self.text = text
         self.others = others  # the columns that a dot stands for
         self.placeholders: dict[Expression, str] = {}
+        self.specials: dict[str, str] = {}  # the text behind the placeholder of each offset, strata() and bar
+        self.offsets: list[Expression] = []
+        self.strata: list[Expression] = []
+        self.bars: list[Bar] = []
 
-    def read(self, tokens: Sequence[Token]) -> tuple[tuple[Expression, ...], ...]:
-        """The terms in patsy's order, each as its factors."""
+    def read(self, tokens: Sequence[Token]) -> Products:
+        """The terms in patsy's order, each as its factors. Offsets, strata and bars are set aside."""
         from patsy import ModelDesc, PatsyError
         from patsy.parse_formula import parse_formula
 
@@ -136,10 +193,48 @@ class _TermReader:
         terms: list[tuple[Expression, ...]] = []
         if _wants_intercept(tree.args[0]) is not False:
             terms.append(())
-        for term in described.rhs_termlist:
-            if term.factors:
-                terms.append(tuple(factor_of[factor.code] for factor in term.factors))
+        products = [[factor.code for factor in term.factors] for term in described.rhs_termlist]
+        for placeholder, shown in self.specials.items():
+            if [product for product in products if placeholder in product] != [[placeholder]]:
+                raise ModelError(f"{shown!r} can only be added to a formula with +, and is part of no interaction.")
+            products.remove([placeholder])
+        terms.extend(tuple(factor_of[code] for code in product) for product in products if product)
         return tuple(terms)
+
+    def _special(self, tokens: Sequence[Token]) -> str:
+        """The name that stands in the outline for what is no term."""
+        placeholder = f"s{len(self.specials)}"
+        self.specials[placeholder] = spelled(tokens)
+        return placeholder
+
+    def _read_call(self, tokens: Sequence[Token]) -> None:
+        """Keep the arguments of offset() or strata()."""
+        arguments = _split(tokens[2:-1], ",")
+        _refuse_specials(tokens[1:])
+        if not all(arguments) or (tokens[0].text == "offset" and len(arguments) > 1):
+            raise ModelError(f"{spelled(tokens)!r} cannot be read; write offset(log(time)) or strata(a, b).")
+        kept = self.offsets if tokens[0].text == "offset" else self.strata
+        kept.extend(map(translate, arguments))
+
+    def _read_bar(self, tokens: Sequence[Token], symbol: str) -> None:
+        """Keep ``terms | groups``. As in lme4, a/b is the groupings a and a:b, and || gives each term its own bar."""
+        sides = _split(tokens, symbol)
+        readers = [_TermReader(self.text, self.others) for _ in sides]
+        if len(sides) != 2 or not all(sides):
+            raise self._misplaced_bar()
+        terms = readers[0].read(sides[0])
+        groupings = [Grouping(product) for product in readers[1].read(sides[1]) if product]
+        if not terms or not groupings or any(reader.specials for reader in readers):
+            raise self._misplaced_bar()
+        blocks = [terms] if symbol == "|" else [(term,) for term in terms]
+        self.bars.extend(Bar(block, grouping) for grouping, block in itertools.product(groupings, blocks))
+
+    def _misplaced_bar(self) -> ModelError:
+        """The error for a bar that is no random effect."""
+        return ModelError(
+            f"A bar in the formula {self.text!r} cannot be read. Write random effects in brackets, as in "
+            "(1 + x | group). For 'or', write I(a | b)."
+        )
 
     def _outline(self, tokens: Sequence[Token]) -> str:
         """The tokens in patsy's syntax."""
@@ -147,10 +242,7 @@ class _TermReader:
         start = 0
         for at, (depth, token) in enumerate(with_depths(tokens)):
             if depth == 0 and token.symbol in ("|", "||"):
-                raise ModelError(
-                    f"The formula {self.text!r} has a bar, as random effects do. For a mixed model, pool a function, "
-                    "such as lambda table: smf.mixedlm('y ~ x', table, groups='g').fit(). For 'or', write I(a | b)."
-                )
+                raise self._misplaced_bar()
             if depth == 0 and _joins_terms(token, tokens[at + 1 : at + 3]):
                 pieces += [self._operand(tokens[start:at]), _BETWEEN_TERMS[token.symbol]]
                 start = at + 1
@@ -164,6 +256,9 @@ class _TermReader:
             return tokens[0].text.removesuffix("L")
         if len(tokens) == 1 and tokens[0].symbol == ".":
             return self._all_others()
+        if _called(tokens) in ("offset", "strata"):
+            self._read_call(tokens)
+            return self._special(tokens)
         if not _is_bracketed(tokens):
             return self._placeholder(tokens)
         inner = tokens[1:-1]
@@ -171,10 +266,14 @@ class _TermReader:
         if outermost.intersection(_CONDITIONS) and not outermost.intersection(("|", "||")):
             # As in R, (a + b > 0) is one condition.
             return self._placeholder(inner)
+        if outermost.intersection(("|", "||")) and not outermost.intersection(_CONDITIONS):
+            self._read_bar(inner, "|" if "|" in outermost else "||")
+            return self._special(tokens)
         return f"({self._outline(inner)})"
 
     def _placeholder(self, tokens: Sequence[Token]) -> str:
         """The name that stands for a factor in the outline."""
+        _refuse_specials(tokens)
         return self.placeholders.setdefault(translate(tokens), f"f{len(self.placeholders)}")
 
     def _all_others(self) -> str:
@@ -202,7 +301,7 @@ class _TermReader:
     def _check_power(self, node: ParseNode) -> None:
         """Among terms x^2 and x*x are only x, which nobody who writes them means."""
         base = node.args[0]
-        if base.type != "PYTHON_EXPR":
+        if base.type != "PYTHON_EXPR" or base.token.extra in self.specials:
             return
         other = node.args[-1]
         is_square = node.type in ("*", ":") and other.type == "PYTHON_EXPR" and other.token.extra == base.token.extra

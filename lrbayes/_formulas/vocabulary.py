@@ -12,13 +12,14 @@ from lrbayes._formulas.columns import Value
 from lrbayes._formulas.operators import OPERATORS, as_floats, countable, truth
 from lrbayes._formulas.transforms import TRANSFORMS
 
-_COX = "Pool a function, such as lambda table: smf.phreg('time ~ x', table, status='event').fit()."
 _SPLINES = "For a smooth curve write ns(x, df=4), bs(x, df=4) or cr(x, df=4)."
 
+SPECIALS = ("Surv", "offset", "strata")
+"""The calls that have a place of their own in a formula, and are no terms."""
+
 UNSUPPORTED = {
-    "offset": "Pool a function, such as lambda table: smf.poisson('y ~ x', table, exposure=table['time']).fit().",
-    "Surv": _COX,
-    "strata": _COX,
+    "cluster": "For robust errors, name the column in cluster=.",
+    "frailty": "For errors that allow for the groups, name their column in cluster=.",
     "s": _SPLINES,
     "rcs": _SPLINES,
     "interaction": "Write a:b.",
@@ -56,6 +57,23 @@ def _concatenate(*values: Value) -> np.ndarray:
 def _bind_columns(*values: Value) -> np.ndarray:
     """R's ``cbind(...)``, of shape (rows, values)."""
     return np.column_stack([as_floats(value) for value in values])
+
+
+def _survival(time: Value, time2: Value = None, event: Value = None, type: str = "right") -> np.ndarray:
+    """R's ``Surv(time, event)``, of shape (rows, 2). Without an event, no time is censored."""
+    if type != "right" or (time2 is not None and event is not None):
+        raise ValueError(
+            "only right-censored times are supported, as Surv(time, event). For delayed entry, pool a function that "
+            "fits smf.phreg with entry="
+        )
+    status = time2 if event is None else event
+    if status is None:
+        status = np.ones(len(time))
+    try:
+        status = as_floats(status)
+    except TypeError:
+        raise ValueError("name the event, as in Surv(time, status == 'dead')") from None
+    return _bind_columns(time, status)
 
 
 def _ifelse(test: Value, yes: Value, no: Value) -> Value:
@@ -164,6 +182,7 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "as_integer": _as_integer,
     "c": _concatenate,
     "cbind": _bind_columns,
+    "Surv": _survival,
     "ifelse": _ifelse,
     "is_na": pd.isna,
     "xor": _xor,
@@ -208,7 +227,7 @@ def constants() -> dict[str, object]:
 
 def function_names() -> set[str]:
     """The names that may be called."""
-    return {*_FUNCTIONS, *TRANSFORMS, *_classes()}
+    return {*_FUNCTIONS, *SPECIALS, *TRANSFORMS, *_classes()}
 
 
 @functools.cache

@@ -5,23 +5,25 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
+from lrbayes._core.arguments import is_label
 from lrbayes._core.errors import ConvergenceWarning, DataError, ModelError, listing, warn
-from lrbayes._core.parallel import run_all
+from lrbayes._core.parallel import available_cores, one_blas_thread
 from lrbayes._core.types import Label
+from lrbayes._data.containers import require_columns
 from lrbayes._formulas import Columns, columns_of, parse
 from lrbayes._pooling.estimates import Estimates, Foreign
-from lrbayes._pooling.families import as_family
-from lrbayes._pooling.formula_fits import FormulaModel
+from lrbayes._pooling.family_names import as_family
+from lrbayes._pooling.fitters import Fitter, SurveyColumns
+from lrbayes._pooling.formula_fits import Analysed, FormulaModel
 from lrbayes._pooling.pooled import Pooled, check_pooling
 from lrbayes._pooling.readers import read
 from lrbayes._pooling.readers.fitted_models import likelihood_of
 from lrbayes._pooling.regression import Likelihood
+from lrbayes._pooling.running import Workers, on_each
 from lrbayes._pooling.stacking import StackedPosterior
 from lrbayes._tables import Tables
-
-_Result = TypeVar("_Result")
 
 _KEPT_CELLS = 3e7
 
@@ -31,7 +33,8 @@ class FormulaRequest:
     """A formula and its family, as the user asked for them."""
 
     text: str
-    family: Foreign  # None for least squares
+    family: Fitter | None  # None leaves it to the formula
+    survey: SurveyColumns | None = None
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,15 @@ class UserFunction:
 Analysis: TypeAlias = FormulaRequest | FormulaModel | UserFunction
 
 
-def as_analysis(analysis: object, family: object = None) -> Analysis:
-    """Check the arguments ``analysis`` and ``family``, as far as that needs no table."""
+def as_analysis(
+    analysis: object, family: object = None, *, weights: Label = None, cluster: Label = None, strata: Label = None
+) -> Analysis:
+    """Check the arguments that define an analysis, as far as that needs no table."""
+    survey = _as_survey(SurveyColumns(weights, cluster, strata))
     if isinstance(analysis, FormulaRequest | FormulaModel | UserFunction):
         return analysis
     if isinstance(analysis, str):
-        return FormulaRequest(analysis, as_family(family))
+        return FormulaRequest(analysis, as_family(family), survey)
     if not callable(analysis):
         raise ModelError(
             f"analysis must be a formula or a function of one table, not a {type(analysis).__name__}. "
@@ -65,7 +71,20 @@ def as_analysis(analysis: object, family: object = None) -> Analysis:
         )
     if family is not None:
         raise ModelError("family= goes with a formula; a function chooses its own model.")
+    if survey is not None:
+        raise ModelError("weights=, cluster= and strata= go with a formula; a function computes its own errors.")
     return UserFunction(analysis)
+
+
+def _as_survey(survey: SurveyColumns) -> SurveyColumns | None:
+    """The columns of a survey's design, if any is named."""
+    for argument, label in survey._asdict().items():
+        if label is not None and not is_label(label):
+            raise ModelError(
+                f"{argument}= takes the name of one column, not a {type(label).__name__}. Add the values to the "
+                "tables with Imputations.assign."
+            )
+    return survey if survey.labels else None
 
 
 class _UsedColumns(Sequence[Columns]):
@@ -95,10 +114,13 @@ def _prepared(analysis: Analysis, tables: Tables) -> tuple[FormulaModel | UserFu
     if isinstance(analysis, UserFunction):
         return analysis, tables.container
     if isinstance(analysis, FormulaModel):
-        return analysis, _UsedColumns(tables, analysis.design.formula.labels).__getitem__
-    formula = parse(analysis.text, tables.frame(0).columns)
-    columns = _UsedColumns(tables, formula.labels)
-    return FormulaModel.learn(formula, analysis.family, columns), columns.__getitem__
+        return analysis, _UsedColumns(tables, analysis.labels).__getitem__
+    available = tables.frame(0).columns
+    formula = parse(analysis.text, available)
+    survey_labels = analysis.survey.labels if analysis.survey else []
+    require_columns(survey_labels, available, "The survey design")
+    columns = _UsedColumns(tables, list(dict.fromkeys([*formula.labels, *survey_labels])))
+    return FormulaModel.learn(formula, analysis.family, columns, analysis.survey), columns.__getitem__
 
 
 def learned_on(analysis: Analysis, tables: Tables) -> Analysis:
@@ -106,33 +128,27 @@ def learned_on(analysis: Analysis, tables: Tables) -> Analysis:
     return _prepared(analysis, tables)[0]
 
 
-def _apply(function: Callable[[Foreign], _Result], table: object, at: int) -> _Result:
-    """Analyse one table, and let any error say which."""
-    try:
-        return function(table)
-    except Exception as error:
-        error.add_note(f"This happened in the analysis of table {at}.")
-        raise
-
-
-def _on_each(
-    function: Callable[[Foreign], _Result], table_at: Callable[[int], object], m: int, executor: object
-) -> list[_Result]:
-    """Apply a function to each table, holding one at a time unless an executor takes them."""
-    if executor is None:
-        return [_apply(function, table_at(at), at) for at in range(m)]
-    return run_all(_apply, [(function, table_at(at), at) for at in range(m)], executor=executor)
-
-
 def pool_analysis(
-    analysis: Analysis, tables: Tables, df_complete: float | None, prob: float, executor: object
+    analysis: Analysis,
+    tables: Tables,
+    df_complete: float | None,
+    prob: float,
+    executor: object,
+    cores: int | None = None,
+    progressbar: bool | None = False,
 ) -> Pooled:
     """Run an analysis on every table, pool it by Rubin's rules, and warn of what is doubtful in any of the fits."""
     check_pooling(len(tables), df_complete, prob)
+    if cores is None:
+        # A user's function may not be safe to run on threads.
+        cores = 1 if isinstance(analysis, UserFunction) else available_cores()
+    workers = Workers(executor, cores, progressbar)
     prepared, table_at = _prepared(analysis, tables)
-    with _unless_explained(prepared):
-        each = _on_each(prepared.estimates, table_at, len(tables), executor)
+    with _conditions_for(prepared):
+        each = on_each(prepared.estimates, table_at, len(tables), workers)
     pooled = Pooled(each, df_complete, prob, partial(_likelihoods, prepared, tables))
+    if isinstance(prepared, FormulaModel):
+        pooled._analysed = Analysed(prepared, tables)
     _warn_of_rows_left_out(each)
     _warn_of_failed_fits(each)
     if len({one.checks.basis for one in each}) > 1:
@@ -144,12 +160,12 @@ def pool_analysis(
 
 
 @contextlib.contextmanager
-def _unless_explained(analysis: Analysis) -> Iterator[None]:
-    """Silence statsmodels's warning of separation in our own fits, since ours names the terms."""
+def _conditions_for(analysis: Analysis) -> Iterator[None]:
+    """Our own fits get one BLAS thread, and lose statsmodels's warning of separation, since ours names the terms."""
     if isinstance(analysis, UserFunction):
         yield
         return
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), one_blas_thread:
         warnings.filterwarnings("ignore", "Perfect separation")
         yield
 
@@ -187,7 +203,7 @@ def _warn_of_failed_fits(each: Sequence[Estimates]) -> None:
         warn(
             f"In {len(separated)} of {len(each)} tables, the outcome is separated by {listing(terms)}: some rows are "
             "predicted perfectly, so those estimates are infinite and their intervals meaningless. Merge rare levels, "
-            "drop a term, or use a prior through pool_posteriors."
+            f"drop a term, or use a prior through pool_posteriors. The tables are {listing(separated)}."
         )
     unconverged = [at for at, one in enumerate(each) if not one.checks.converged and at not in separated]
     if unconverged:
@@ -204,4 +220,4 @@ def stack_posteriors(analysis: Callable[[Foreign], object], tables: Tables, exec
         raise ModelError("analysis must be a function of one table that returns posterior draws.")
     if not len(tables):
         raise DataError("There is no table to analyse; these imputations are an empty slice.")
-    return StackedPosterior(_on_each(analysis, tables.container, len(tables), executor))
+    return StackedPosterior(on_each(analysis, tables.container, len(tables), Workers(executor)))

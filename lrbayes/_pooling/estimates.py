@@ -1,7 +1,7 @@
 """What one analysis of one completed table gives, and matching that across the tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple, TypeAlias
@@ -61,6 +61,7 @@ class Estimates:
     n_rows: float = math.nan
     meaning: Meaning = Meaning()  # noqa: RUF009 (it is immutable)
     checks: Checks = Checks()  # noqa: RUF009
+    variance_components: Mapping[str, float] | None = None  # of a mixed model
 
 
 def aligned(each: Sequence[Estimates]) -> tuple[Floats, Floats]:

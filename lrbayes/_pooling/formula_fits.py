@@ -1,22 +1,23 @@
-"""Fitting a formula to one completed table, by least squares or as a GLM."""
+"""Fitting a formula to one completed table: its arrays go to a family, a mixed model or a survey design."""
 
-import copy
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lrbayes._core.errors import DataError, ModelError
 from lrbayes._core.types import Floats, Label, Mask
-from lrbayes._formulas import Columns, Design, Formula, Outcome, Support, Term, learn_design, learn_outcome
-from lrbayes._pooling.estimates import Checks, Estimates, Foreign, Meaning, Ratio
-from lrbayes._pooling.families import ratio_of, support_of
-from lrbayes._pooling.regression import Likelihood, Orthogonal, check_full_rank
-from lrbayes._pooling.separation import separating_terms
+from lrbayes._formulas import Columns, Design, Formula, Outcome, Term, columns_of, learn_design, learn_outcome
+from lrbayes._pooling.cox import Cox
+from lrbayes._pooling.estimates import Estimates, Meaning
+from lrbayes._pooling.fitters import Arrays, Fitter, SurveyColumns
+from lrbayes._pooling.linear import LeastSquares
+from lrbayes._pooling.regression import Likelihood
 from lrbayes._pooling.terms import TermGroup
+from lrbayes._tables import Tables
 
 # How many arrays of the design's size a fit holds at once.
 _DESIGN_COPIES = 6
@@ -28,46 +29,94 @@ class FormulaModel:
 
     design: Design
     outcome: Outcome
-    family: Foreign  # None for least squares
+    fitter: Fitter
+    survey: SurveyColumns | None = None
 
     @classmethod
-    def learn(cls, formula: Formula, family: Foreign, tables: Sequence[Columns]) -> "FormulaModel":
+    def learn(
+        cls, formula: Formula, family: Fitter | None, tables: Sequence[Columns], survey: SurveyColumns | None = None
+    ) -> "FormulaModel":
         """Learn the design and the outcome's coding from all the tables."""
-        design = learn_design(formula, tables)
-        return cls(design, learn_outcome(design, tables, support_of(family)), family)
+        fitter = _fitter_for(formula, family, survey)
+        design = fitter.adapted(learn_design(formula, tables))
+        outcome = learn_outcome(design, tables, fitter.support)
+        return cls(design, outcome, fitter.for_outcome(outcome), survey)
+
+    @property
+    def labels(self) -> list[Label]:
+        """The columns of the formula and of the survey design."""
+        survey_labels = self.survey.labels if self.survey else []
+        return list(dict.fromkeys([*self.design.formula.labels, *survey_labels]))
+
+    def weights(self, columns: Columns) -> Floats:
+        """The survey weights of all the rows; ones if there are none."""
+        if self.survey is None or self.survey.weights is None:
+            return np.ones(len(columns[self.labels[0]]))
+        return np.asarray(columns[self.survey.weights], float)
 
     def estimates(self, columns: Columns) -> Estimates:
         """The fit to one table."""
         try:
-            x, y, complete = self._arrays(columns)
-            found = self._least_squares(x, y) if self.family is None else self._glm(x, y)
+            complete = self.design.complete_rows(columns)
+            found = self._fit(columns, *self._arrays(columns, complete))
         except MemoryError:
             raise self._too_large() from None
         checks = found.checks._replace(rows_left_out=tuple(np.flatnonzero(~complete).tolist()))
-        return replace(found, meaning=self._meaning(), checks=checks)
+        return replace(found, meaning=self._meaning(found.meaning), checks=checks)
+
+    def _fit(self, columns: Columns, arrays: Arrays, used: Mask) -> Estimates:
+        """Hand the arrays to what fits them."""
+        if arrays.random:
+            from lrbayes._pooling.mixed import fit_mixed
+
+            return fit_mixed(arrays)
+        if self.survey is not None:
+            from lrbayes._pooling.survey import fit_survey
+
+            return fit_survey(self.fitter, arrays, self.survey, columns, used)
+        return self.fitter.fit(arrays)
 
     def likelihood(self, columns: Columns) -> Likelihood:
         """The model of one table, for a likelihood-ratio test."""
-        x, y, _ = self._arrays(columns)
-        return Likelihood(x, partial(self._statsmodels_model, y))
+        if self.survey is not None:
+            raise ModelError("D3 needs a likelihood, which design-based or robust errors do not rest on; use D1.")
+        arrays, _ = self.arrays(columns)
+        if arrays.random:
+            from lrbayes._pooling.mixed import mixed_likelihood
 
-    def _arrays(self, columns: Columns) -> tuple[Floats, Floats, Mask]:
-        """The design (n, p) and the outcome of the complete rows, both checked; and which rows those are."""
-        names = self.design.names
-        complete = self.design.complete_rows(columns)
+            return mixed_likelihood(arrays)
+        return self.fitter.likelihood(arrays)
+
+    def arrays(self, columns: Columns) -> tuple[Arrays, Mask]:
+        """The checked arrays of the rows that are analysed, with weights of 1; and which rows those are."""
+        return self._arrays(columns, self.design.complete_rows(columns))
+
+    def _arrays(self, columns: Columns, complete: Mask) -> tuple[Arrays, Mask]:
+        """`arrays`, given the complete rows."""
+        design = self.design
+        names: list[Label] = list(design.names)
         if 8 * _DESIGN_COPIES * len(complete) * len(names) > _memory():
             raise self._too_large()
         y = self.outcome.values(columns, complete)
         self.outcome.check(y)
-        x = self.design.matrix(columns, complete)
-        if y.ndim == 2:
+        used = complete.copy()
+        if y.ndim == 2 and not design.formula.is_survival:
             # A row of no trials adds nothing to the likelihood.
-            x = x[y.any(axis=1)]
+            used[complete] = y.any(axis=1)
             y = y[y.any(axis=1)]
-        if len(x) <= len(names):
-            raise DataError(f"The formula has {len(names)} terms for {len(x)} rows; use fewer, or lb.classical.pcr.")
-        check_full_rank(x, names)
-        return x, y, complete
+        if len(y) <= len(names):
+            raise DataError(f"The formula has {len(names)} terms for {len(y)} rows; use fewer, or lb.classical.pcr.")
+        arrays = Arrays(
+            x=design.matrix(columns, used),
+            names=names,
+            y=y,
+            offset=design.offset(columns, used),
+            weights=np.ones(len(y)),
+            strata=design.strata_codes(columns, used),
+            random=design.random_effects(columns, used),
+        )
+        self.fitter.check(arrays)
+        return arrays, used
 
     def _too_large(self) -> DataError:
         """The error for a design that does not fit in memory."""
@@ -78,68 +127,55 @@ class FormulaModel:
             "levels."
         )
 
-    def _least_squares(self, x: Floats, y: Floats) -> Estimates:
-        """On the orthogonal design Z, the coefficients are Z'y / n, with covariance s^2 I / n."""
-        n, p = x.shape
-        orthogonal = Orthogonal.of(x)
-        z = orthogonal.design
-        coefficients = z.T @ y / n
-        residual_squares = np.sum((y - z @ coefficients) ** 2)
-        values, covariance = orthogonal.restore(coefficients, residual_squares / (n - p) / n * np.eye(p))
-        spans_a_constant = np.allclose(z @ z.mean(axis=0), 1.0)
-        total_squares = np.sum((y - y.mean()) ** 2) if spans_a_constant else np.sum(y**2)
-        r_squared = 1 - residual_squares / total_squares if total_squares else math.nan
-        return Estimates(list(self.design.names), values, covariance, n - p, r_squared=r_squared, n_rows=n)
-
-    def _glm(self, x: Floats, y: Floats) -> Estimates:
-        """By statsmodels's iteratively reweighted least squares, on the orthogonal design."""
-        n, p = x.shape
-        names: list[Label] = list(self.design.names)
-        orthogonal = Orthogonal.of(x)
-        model = self._statsmodels_model(y, orthogonal.design)
-        try:
-            # Separation overflows on the way, and is named below.
-            with np.errstate(all="ignore"):
-                result = model.fit(atol=1e-10, rtol=1e-12)
-                fitted = result.fittedvalues
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise ModelError(
-                f"The formula {self.design.formula.text!r} cannot be fitted in this family. Check that the link suits "
-                "the outcome's range, or use fewer terms."
-            ) from error
-        separating: tuple[Label, ...] = ()
-        if self.outcome.support in (Support.BINARY, Support.COUNT):
-            separating = separating_terms(x, names, model.endog, fitted, self.outcome.support is Support.BINARY)
-        values, covariance = orthogonal.restore(result.params, result.cov_params())
-        return Estimates(names, values, covariance, n - p, checks=Checks(result.converged, separating=separating))
-
-    def _statsmodels_model(self, y: Floats, design: Floats) -> Foreign:
-        """The model of this outcome on any design."""
-        from statsmodels.genmod.generalized_linear_model import GLM
-        from statsmodels.regression.linear_model import OLS
-
-        if self.family is None:
-            return OLS(y, design)
-        # A binomial family remembers the numbers of trials, so tables must not share one.
-        return GLM(y, design, copy.copy(self.family))
-
-    def _meaning(self) -> Meaning:
-        """What the coefficients stand for."""
+    def _meaning(self, own: Meaning) -> Meaning:
+        """What the coefficients stand for, added to what the fit says of itself."""
         description = self.outcome.description
         notes = () if description is None else (description,)
-        ratio = Ratio.NONE if self.family is None else ratio_of(self.family.link, self.outcome.support)
         is_plain = self.outcome.classes == (0, 1)
-        event = None if is_plain else self.outcome.event
-        return Meaning(ratio, notes, event, tuple(_group(term) for term in self.design.terms if term.factors))
+        return own._replace(
+            ratio=self.fitter.ratio,
+            notes=(*notes, *own.notes),
+            event=None if is_plain else self.outcome.event,
+            groups=tuple(self._group(term) for term in self.design.terms if term.factors),
+        )
+
+    def _group(self, term: Term) -> TermGroup:
+        """A term's coefficients under its name, and under those of its columns."""
+        columns = []
+        for factor in term.factors:
+            labels = factor.expression.labels
+            columns.append(str(labels[0]) if len(labels) == 1 else factor.name)
+        coefficients = tuple(self.fitter.coefficient_names(term.names))
+        return TermGroup(tuple(factor.name for factor in term.factors), tuple(columns), coefficients)
 
 
-def _group(term: Term) -> TermGroup:
-    """A term's coefficients under its name, and under those of its columns."""
-    columns = []
-    for factor in term.factors:
-        labels = factor.expression.labels
-        columns.append(str(labels[0]) if len(labels) == 1 else factor.name)
-    return TermGroup(tuple(factor.name for factor in term.factors), tuple(columns), term.names)
+class Analysed(NamedTuple):
+    """A learned formula and the tables that it was fitted to, from which predictions are made."""
+
+    model: FormulaModel
+    tables: Tables
+
+    def columns(self, at: int) -> Columns:
+        """The model's columns in one table."""
+        return columns_of(self.tables.frame(at), self.model.labels)
+
+
+def _fitter_for(formula: Formula, family: Fitter | None, survey: SurveyColumns | None) -> Fitter:
+    """The family that is asked for or implied, if it goes with the formula."""
+    if family is None:
+        family = Cox() if formula.is_survival else LeastSquares()
+    if formula.is_survival and not isinstance(family, Cox):
+        raise ModelError(f"Surv() makes a Cox model, and does not go with the family {family.name!r}; leave that out.")
+    if isinstance(family, Cox) and not formula.is_survival:
+        raise ModelError("The outcome of a Cox model is written Surv(time, event).")
+    if formula.bars and not isinstance(family, LeastSquares):
+        raise ModelError(
+            f"Random effects are fitted only in linear models, not in the family {family.name!r}. For "
+            "population-averaged effects whose errors allow for the groups, drop the bar and name them in cluster=."
+        )
+    if formula.bars and survey is not None:
+        raise ModelError("Random effects do not go with weights=, cluster= or strata=; use one or the other.")
+    return family
 
 
 def _memory() -> float:

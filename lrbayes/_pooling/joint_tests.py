@@ -121,10 +121,8 @@ def d3(likelihoods: Callable[[], Iterable[Likelihood]], values: Floats, dropped:
     Let d be the mean deviance between the models at each table's own estimates, and D that at the pooled ones. Then
     riv = (d - D) (m + 1) / (k (m - 1)), and F = D / (k (1 + riv)). The tables are gone through twice, and none is kept.
     """
-    m, terms = values.shape
+    m = len(values)
     k = len(dropped)
-    if k == terms:
-        raise ModelError("D3 needs a term that is not tested, such as the intercept; use D1.")
     nested_values = []
     own_deviances = []
     for full, coefficients in zip(likelihoods(), values, strict=True):

@@ -7,11 +7,11 @@ orthogonal design of the same span, and its coefficients are mapped back.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lrbayes._core.errors import DataError, listing
+from lrbayes._core.errors import DataError, ModelError, listing
 from lrbayes._core.types import Floats, Label
 from lrbayes._pooling.estimates import Foreign
 
@@ -76,16 +76,34 @@ def check_full_rank(design: Floats, names: Sequence[Label]) -> None:
     )
 
 
+class Likelihood(Protocol):
+    """A model of one table, as a likelihood-ratio test needs it."""
+
+    def without(self, dropped: Sequence[int]) -> "Likelihood":
+        """The nested model that lacks some terms."""
+
+    def maximiser(self) -> Floats:
+        """The maximum likelihood estimates (terms,)."""
+
+    def at(self, coefficients: Floats, /) -> float:
+        """The log likelihood of some estimates."""
+
+    def at_slopes(self, coefficients: Floats, /) -> float:
+        """The log likelihood of pooled estimates. A model may fit its intercept again for it."""
+
+
 @dataclass(frozen=True)
-class Likelihood:
-    """A regression on one table, as a likelihood-ratio test needs it."""
+class RegressionLikelihood:
+    """The `Likelihood` of a regression of statsmodels."""
 
     design: Floats  # (n, p)
     model_of: Callable[[Floats], Foreign]  # the statsmodels model of the same outcome on any design
 
-    def without(self, dropped: Sequence[int]) -> "Likelihood":
+    def without(self, dropped: Sequence[int]) -> "RegressionLikelihood":
         """The nested model that lacks some columns."""
-        return Likelihood(np.delete(self.design, dropped, axis=1), self.model_of)
+        if len(dropped) == self.design.shape[1]:
+            raise ModelError("D3 needs a term that is not tested, such as the intercept; use D1.")
+        return RegressionLikelihood(np.delete(self.design, dropped, axis=1), self.model_of)
 
     def maximiser(self) -> Floats:
         """The maximum likelihood coefficients (p,)."""

@@ -14,7 +14,7 @@ from lrbayes._pooling.estimates import Checks, Estimates, Foreign, Ratio
 from lrbayes._pooling.families import class_names, ratio_of, support_of
 from lrbayes._pooling.readers import designs, parameters
 from lrbayes._pooling.readers.pairs import read_pair
-from lrbayes._pooling.regression import Likelihood
+from lrbayes._pooling.regression import Likelihood, RegressionLikelihood
 
 _REFUSED = {
     "MarkovSwitching": "The regimes of a switching model are numbered anyhow in each table.",
@@ -184,7 +184,7 @@ def likelihood_of(result: Foreign) -> Likelihood:
     if model.exog is None:
         raise DataError("D3 needs the fit's data; do not call remove_data().")
     outcome = model.data.orig_endog if kind == "GLM" else model.endog
-    return Likelihood(model.exog, partial(_on_design, model, np.asarray(outcome)))
+    return RegressionLikelihood(model.exog, partial(_on_design, model, np.asarray(outcome)))
 
 
 def _on_design(model: Foreign, outcome: Floats, design: Floats) -> Foreign:
