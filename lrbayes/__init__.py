@@ -17,6 +17,7 @@ _HOMES = {
     "_api.impute": ["impute"],
     "_api.load": ["load"],
     "_api.sensitivity": ["Sensitivity", "sensitivity"],
+    "_api.table_summaries": ["SurvivalCurves"],
     "_checks.amputation": ["ampute"],
     "_checks.mcar": ["MCARTest", "mcar_test"],
     "_checks.overimputation": ["Overimputation"],
@@ -43,6 +44,7 @@ _HOMES = {
     "_models.mixtures": ["DPMixture", "GaussianMixture"],
     "_models.specs": ["Model"],
     "_pooling": ["JointTest", "Pooled", "StackedPosterior", "pool"],
+    "_pooling.table_one": ["TableOne"],
     "_posterior.diagnostics": ["Diagnostics"],
     "_priors": ["Priors"],
 }
@@ -63,6 +65,7 @@ if TYPE_CHECKING:
     from lrbayes._api.load import load as load
     from lrbayes._api.sensitivity import Sensitivity as Sensitivity
     from lrbayes._api.sensitivity import sensitivity as sensitivity
+    from lrbayes._api.table_summaries import SurvivalCurves as SurvivalCurves
     from lrbayes._checks.amputation import ampute as ampute
     from lrbayes._checks.mcar import MCARTest as MCARTest
     from lrbayes._checks.mcar import mcar_test as mcar_test
@@ -101,6 +104,7 @@ if TYPE_CHECKING:
     from lrbayes._pooling import Pooled as Pooled
     from lrbayes._pooling import StackedPosterior as StackedPosterior
     from lrbayes._pooling import pool as pool
+    from lrbayes._pooling.table_one import TableOne as TableOne
     from lrbayes._posterior.diagnostics import Diagnostics as Diagnostics
     from lrbayes._priors import Priors as Priors
 else:

@@ -7,12 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from lrbayes._core.arguments import as_labels
 from lrbayes._core.display import Displayed
 from lrbayes._core.errors import DataError, ModelError, check_choice, check_number, warn
-from lrbayes._core.types import Floats
+from lrbayes._core.types import Floats, Label
 from lrbayes._pooling import joint_tests
+from lrbayes._pooling.contrasts import parse_contrast
 from lrbayes._pooling.estimates import Estimates, Foreign, Ratio, aligned
+from lrbayes._pooling.formula_fits import Analysed
 from lrbayes._pooling.joint_tests import JointTest
+from lrbayes._pooling.marginal_effects import pooled_marginal_effects
+from lrbayes._pooling.mixed import pooled_variance_components
+from lrbayes._pooling.predictions import pooled_predictions
+from lrbayes._pooling.publishing import PaperTable, Publishable, terms_for_paper
 from lrbayes._pooling.readers.pairs import read_pair
 from lrbayes._pooling.regression import Likelihood
 from lrbayes._pooling.rubin import as_correlations, rubin
@@ -28,7 +35,7 @@ def check_pooling(m: int, df_complete: float | None, prob: float) -> None:
         check_number("df_complete, unless infinite,", df_complete, above=0)
 
 
-class Pooled(Displayed):
+class Pooled(Displayed, Publishable):
     """Estimates pooled over imputations.
 
     Attributes
@@ -47,6 +54,8 @@ class Pooled(Displayed):
     >>> fit.imputations(20).pool("Ozone ~ Wind + Temp").table.index.tolist()
     ['Intercept', 'Wind', 'Temp']
     """
+
+    _analysed: Analysed | None = None  # the model and its tables, if the analysis is a formula
 
     def __init__(
         self,
@@ -112,8 +121,118 @@ class Pooled(Displayed):
         if chosen.ndim == 3:
             return chosen[..., at]
         if len(at) > 1:
-            raise ModelError("A test of several terms needs their covariance matrix; give that, not only variances.")
+            raise ModelError(
+                "A test or contrast of several terms needs their covariance matrix; give that, not only variances."
+            )
         return chosen[..., None]
+
+    def _formula(self, purpose: str) -> Analysed:
+        """The model and its tables, for what cannot do without them."""
+        if self._analysed is None:
+            raise ModelError(
+                f"{purpose} needs the model: pool a formula, as in imputations.pool('y ~ x'), or let your function "
+                "return that quantity and its variance."
+            )
+        return self._analysed
+
+    def predict(self, new_rows: object, *, scale: str = "response") -> pd.DataFrame:
+        """The mean outcome of some rows, predicted in each table and pooled. The intervals are of that mean.
+
+        Intervals of probabilities are symmetric on the logit scale, and those of rates on the log scale. A mixed
+        model gives its fixed part. A Cox model gives the hazard relative to a row whose terms are all zero.
+
+        Parameters
+        ----------
+        new_rows : frame or dict of columns, of shape (rows, predictors)
+            With the columns of any offset, too.
+        scale : {"response", "link"}
+            The outcome's own scale, or that of the linear predictor.
+
+        Returns
+        -------
+        DataFrame of shape (rows, 10)
+            The columns of ``table``. An ordinal or multinomial outcome has a line for each row and level.
+
+        Examples
+        --------
+        >>> fit.imputations(5).pool("Ozone ~ Wind + I(Wind**2)").predict({"Wind": [5, 10, 15]}).shape
+        (3, 10)
+        """
+        check_choice("scale", scale, ("response", "link"))
+        model = self._formula("predict").model
+        return pooled_predictions(model, self._each, new_rows, scale == "link", self.df_complete, self._prob)
+
+    def contrast(self, contrasts: str | Sequence[str] | Mapping[str, str]) -> pd.DataFrame:
+        """Combinations of the terms, computed in each table with the delta method's variance, and pooled.
+
+        Parameters
+        ----------
+        contrasts : str, list of str, or dict of them by name
+            Terms as ``table`` spells them and numbers, joined by ``+ - * /``, brackets, ``exp()`` and ``log()``.
+            A term whose name is a number goes in backticks.
+
+        Returns
+        -------
+        DataFrame of shape (contrasts, 10)
+            The columns of ``table``. The tests are against zero.
+
+        Examples
+        --------
+        >>> pooled = fit.imputations(5).pool("Ozone ~ C(Month)")
+        >>> pooled.contrast("C(Month)[T.8] - C(Month)[T.7]").shape
+        (1, 10)
+        """
+        texts = list(contrasts.values()) if isinstance(contrasts, Mapping) else as_labels(contrasts)
+        if not texts:
+            raise ModelError("Give at least one contrast, such as 'a - b'.")
+        values, variances = np.stack([self._contrast_in_each_table(text) for text in texts], axis=-1)
+        names = list(contrasts) if isinstance(contrasts, Mapping) else texts
+        return rubin(values, variances, self.df_complete, self._prob).set_axis(pd.Index(names, name="term"))
+
+    def _contrast_in_each_table(self, text: object) -> Floats:
+        """A contrast's values and variances, (2, m)."""
+        contrast = parse_contrast(text, self._each[0].terms)
+        terms = self._values[:, contrast.positions]
+        slopes = np.ones_like(terms)
+        if self._meaning.fisher_z:
+            terms = np.tanh(terms)
+            slopes = 1 - terms**2
+        value, gradient = contrast.evaluate(terms)
+        gradient = gradient * slopes
+        variance = np.einsum("mi,mij,mj->m", gradient, self._covariances_of(contrast.positions), gradient)
+        return np.array([value[:, 0], variance.clip(0)])
+
+    def marginal_effects(self, columns: Label | Sequence[Label] | None = None) -> pd.DataFrame:
+        """Average marginal effects on the outcome's own scale, computed in each table and pooled.
+
+        A number gets its average slope, through every term that it enters. A category or a 0/1 column gets the
+        average difference of each level from the reference. Survey weights weigh the averages. The errors take the
+        rows' predictors as fixed.
+
+        Parameters
+        ----------
+        columns : label or list of labels, optional
+            By default every predictor of the formula.
+
+        Returns
+        -------
+        DataFrame of shape (effects, 10)
+            The columns of ``table``. An ordinal or multinomial outcome has a line for each effect and level.
+
+        Examples
+        --------
+        >>> fit.imputations(5).pool("Ozone ~ Wind * Temp").marginal_effects().index.tolist()
+        ['Wind', 'Temp']
+        """
+        analysed = self._formula("marginal_effects")
+        return pooled_marginal_effects(analysed, self._each, columns, self.df_complete, self._prob)
+
+    @property
+    def variance_components(self) -> pd.Series | None:
+        """A mixed model's variances, averaged over the tables: ``<group>``, ``residual`` and ``icc``; else None."""
+        if self._each[0].variance_components is None:
+            return None
+        return pooled_variance_components(self._each)
 
     def r_squared(self) -> pd.Series:
         """R-squared of a least-squares analysis, pooled on Fisher's z scale (Harel 2009).
@@ -205,6 +324,16 @@ class Pooled(Displayed):
         odds = float(self.table["riv"].max()) * math.exp(1.96 * math.sqrt(2 / self.m))
         missing_information = 1 - 1 / (1 + odds)
         return max(2, math.ceil(1 + 0.5 * (missing_information / cv) ** 2))
+
+    @property
+    def _has_ratios(self) -> bool:
+        """Whether the exponentials of the coefficients are known to be what a paper reports."""
+        return self._meaning.ratio not in (Ratio.NONE, Ratio.UNKNOWN)
+
+    def _paper_table(self, digits: int) -> PaperTable:
+        table = self.ratios() if self._has_ratios else self.table[["estimate", "lower", "upper", "p_value"]]
+        notes = [f"Pooled over {self.m} imputations by Rubin's rules.", *self.notes]
+        return terms_for_paper(table, self._prob, digits, notes)
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         return f"Pooled over {self.m} imputations, with {100 * self._prob:g}% intervals", self.notes, self.table

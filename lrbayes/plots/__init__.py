@@ -4,12 +4,14 @@ from lrbayes.plots._cells import intervals, scatter
 from lrbayes.plots._checks import overimputation, predictive_check
 from lrbayes.plots._coefficients import coefficients
 from lrbayes.plots._distributions import distributions
-from lrbayes.plots._estimates import comparison, pooled, sensitivity
+from lrbayes.plots._estimates import comparison, sensitivity
 from lrbayes.plots._factors import loadings, scores
+from lrbayes.plots._forest import pooled
 from lrbayes.plots._pattern import pattern
+from lrbayes.plots._survival import survival
 from lrbayes.plots._traces import traces
 
 __all__ = [
     "coefficients", "comparison", "distributions", "intervals", "loadings", "overimputation", "pattern", "pooled",
-    "predictive_check", "scatter", "scores", "sensitivity", "traces",
+    "predictive_check", "scatter", "scores", "sensitivity", "survival", "traces",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""Plots of pooled estimates and of comparisons."""
+"""Plots of comparisons and of sensitivity analyses."""
 
 import textwrap
 from typing import TYPE_CHECKING
@@ -6,48 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lrbayes._core.arguments import as_labels
 from lrbayes._core.types import Label
-from lrbayes._pooling import Pooled
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import Curves, check_result, check_table
-from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, Selection, text
+from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _without_intercept(terms: list[Label]) -> list[Label]:
+def without_intercept(terms: list[Label]) -> list[Label]:
     """The terms other than the intercept, unless there are no others."""
-    slopes = [term for term in terms if term not in ("Intercept", "const")]
+    slopes = [term for term in terms if term != "const" and str(term).rpartition(": ")[2] != "Intercept"]
     return slopes or terms
-
-
-def pooled(result: Pooled, terms: Selection = None, ax: "Axes | None" = None) -> "Axes":
-    """Pooled estimates with their intervals.
-
-    Parameters
-    ----------
-    result : Pooled
-    terms : list of labels, optional
-        By default all but the intercept.
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-
-    Examples
-    --------
-    >>> ax = lb.plots.pooled(fit.imputations(10).pool("Ozone ~ Wind + Temp"))
-    """
-    check_result(result, Pooled, "imputations.pool(...)")
-    chosen = as_labels(terms) or _without_intercept(list(result.table.index))
-    table = result.table.iloc[result._positions(chosen)]
-    ax = _style.forest(ax, list(table.index), table["estimate"], table["lower"], table["upper"])
-    ax.axvline(0, color=GREY, lw=0.8, ls="--")
-    ax.set_xlabel(f"pooled estimate and {result._prob:.0%} interval")
-    return ax
 
 
 def comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
@@ -117,7 +88,7 @@ def sensitivity(result: Curves, term: Label | None = None, ax: "Axes | None" = N
     """
     check_result(result, Curves, "lb.sensitivity(...)")
     if term is None:
-        term = _without_intercept(result.terms)[0]
+        term = without_intercept(result.terms)[0]
     curve = result._curve(term)
     tipping_point = result.tipping_point(term, null)
 
