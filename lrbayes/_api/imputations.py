@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import pandas as pd
 
 from lrbayes import _pooling, _tables
+from lrbayes._api.table_summaries import TableSummaries
 from lrbayes._clustering.consensus import Consensus, Features, find_consensus
 from lrbayes._core.arguments import check_flag, check_path
 from lrbayes._core.display import Displayed
@@ -29,7 +30,7 @@ UserTable: TypeAlias = Any
 """A table in the container that the user gave: a frame of pandas, polars or Dask, an array, or a dict of them."""
 
 
-class Imputations(Displayed, Sequence[UserTable]):
+class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
     """A sequence of m completed tables. Each is made when asked for, and is the caller's to edit.
 
     Attributes

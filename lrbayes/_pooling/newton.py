@@ -88,7 +88,7 @@ class NewtonFitter(Fitter):
         # A column's range makes its coefficient's step one of the linear predictor.
         ranges = np.resize(np.ptp(arrays.x, axis=0), len(coefficients))
         moves = np.abs(transform @ maximum.next_step)[: len(coefficients)] * ranges
-        separating = tuple(compress(coefficients, moves > _RUNAWAY_STEP))
+        separating = tuple(compress(coefficients, (moves > _RUNAWAY_STEP) & maximum.converged))
         return Estimates(
             terms,
             transform @ maximum.values,

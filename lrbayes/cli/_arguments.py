@@ -73,6 +73,9 @@ def _inspect(command: argparse.ArgumentParser) -> None:
 def _pool(command: argparse.ArgumentParser) -> None:
     """The flags of ``lrbayes pool``."""
     _add_analysis(command)
+    command.add_argument("--weights", metavar="COLUMN", help="sampling weights, for design-based errors")
+    command.add_argument("--cluster", metavar="COLUMN", help="primary sampling units, or clusters for robust errors")
+    command.add_argument("--strata", metavar="COLUMN", help="a survey's strata")
     _add_run(command, "where to write the pooled table")
     _add_model(command)
 
@@ -155,7 +158,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 def _add_analysis(command: argparse.ArgumentParser) -> None:
     """The regression to run on each completed table."""
     command.add_argument("--formula", required=True, help='such as "y ~ x + `body mass`"')
-    command.add_argument("--family", type=str.lower, choices=["gaussian", "binomial", "poisson", "gamma"])
+    families = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "ordinal", "multinomial", "cox"]
+    command.add_argument("--family", type=str.lower, choices=families, metavar="NAME", help=", ".join(families))
 
 
 # Values

@@ -8,6 +8,7 @@ from lrbayes._core.display import printable
 from lrbayes._core.errors import DataError, ModelError
 
 _FLAGS = "sep|decimal|encoding|header|sheet|na_values|exclude|draws|tune|thin|method|rank|level|family"
+_FLAGS += "|weights|cluster|strata"
 # Python's spelling of an option, and the command's. They are applied in this order.
 _REWORDINGS = {
     r"exclude=\[(.*?)\]": r"--exclude \1",
@@ -47,7 +48,7 @@ def showing_warnings() -> Callable[..., None]:
 def explanation(error: Exception) -> str:
     """What went wrong, and what to do about it."""
     if isinstance(error, DataError | ModelError):
-        return str(error)
+        return " ".join([str(error), *getattr(error, "__notes__", [])])
     if isinstance(error, MemoryError):
         return "There is not enough memory. Use fewer imputations, columns or rows, or a formula with fewer terms."
     if isinstance(error, OSError):

@@ -20,7 +20,15 @@ def run(args: Namespace) -> None:
         imputations = draw_imputations(args, source, number_of_tables(args, least=2))
     else:
         imputations = _held_imputations(args, source.imputations, source.exclude)
-    pooled = imputations.pool(args.formula, args.family)
+    pooled = imputations.pool(
+        args.formula,
+        args.family,
+        weights=args.weights,
+        cluster=args.cluster,
+        strata=args.strata,
+        cores=args.cores,
+        progressbar=False if args.quiet else None,
+    )
     show_or_write(pooled, pooled.table.reset_index(), args.output)
     if args.output:
         for note in pooled.notes:
