@@ -17,7 +17,7 @@ from lrbayes._pooling.estimates import Estimates, Foreign, Ratio, aligned
 from lrbayes._pooling.formula_fits import Analysed
 from lrbayes._pooling.joint_tests import JointTest
 from lrbayes._pooling.marginal_effects import pooled_marginal_effects
-from lrbayes._pooling.mixed import pooled_variance_components
+from lrbayes._pooling.mixed import df_by_term, pooled_variance_components
 from lrbayes._pooling.predictions import pooled_predictions
 from lrbayes._pooling.publishing import PaperTable, Publishable, terms_for_paper
 from lrbayes._pooling.readers.pairs import read_pair
@@ -67,6 +67,7 @@ class Pooled(Displayed, Publishable):
         check_pooling(len(each), df_complete, prob)
         self.m = len(each)
         self.df_complete = min(float(one.df) for one in each) if df_complete is None else df_complete
+        self._term_df = df_by_term(each) if df_complete is None else None
         self._each = each
         self._prob = prob
         self._likelihoods = likelihoods
@@ -78,6 +79,11 @@ class Pooled(Displayed, Publishable):
             self.notes.append(f"The tests are against {', '.join(f'{value:.6g}' for value in self._null)}.")
         variances = self._covariances if self._covariances.ndim == 2 else self._covariances.diagonal(0, 1, 2)
         table = rubin(self._values, variances, self.df_complete, prob, self._null)
+        if self._term_df is not None:
+            table = pd.concat(
+                rubin(self._values[:, [at]], variances[:, [at]], df, prob, self._null[[at]])
+                for at, df in enumerate(self._term_df)
+            )
         table.index = pd.Index(each[0].terms, name="term", tupleize_cols=False)
         self.table = as_correlations(table) if self._meaning.fisher_z else table
 
@@ -112,7 +118,8 @@ class Pooled(Displayed, Publishable):
             return joint_tests.d3(self._likelihoods, self._values, at)
         values = (self._values - self._null)[:, at]
         if method == "D1":
-            return joint_tests.d1(values, self._covariances_of(at), self.df_complete)
+            df = self.df_complete if self._term_df is None else float(self._term_df[at].min())
+            return joint_tests.d1(values, self._covariances_of(at), df)
         return joint_tests.d2(values, self._covariances_of(at))
 
     def _covariances_of(self, at: list[int]) -> Floats:
