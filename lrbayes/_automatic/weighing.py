@@ -115,7 +115,7 @@ class _HiddenNumbers:
         self.is_hidden: Mask = np.column_stack(is_hidden)
         self.draws: Floats = np.concatenate(samples, -1)  # (k, samples, cells), column after column
 
-    def _precision(self) -> Floats:
+    def _precision(self) -> np.ndarray:
         """That of the rows, with a ridge: for holes, for few rows, and so that no one relation is all that counts."""
         n, p = self.table.shape
         return np.linalg.inv(self.table.T @ self.table / n + max(_LEAST_RIDGE, p / n) * np.eye(p))

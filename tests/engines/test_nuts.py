@@ -30,7 +30,7 @@ def both(model, data, nuts_sampler="nutpie", backend="jax"):
         model,
         data,
         "nuts",
-        draws=2000 if isinstance(model, lb.PCCA) else 600,
+        draws=2000 if isinstance(model, lb.PCCA | lb.DPMixture) else 600,
         tune=250,
         chains=1,
         cores=1,
