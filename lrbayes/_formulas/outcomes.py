@@ -203,7 +203,7 @@ def _levels(design: Design, tables: Sequence[Columns]) -> tuple[Label, ...]:
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise DataError(
             f"The outcome {factor.name!r} has {len(levels):,} distinct values, where its family takes 2 to "
-            f"{_MOST_LEVELS} levels. If it is imputed, give it the kind lb.Ordinal() or lb.Categorical()."
+            f"{_MOST_LEVELS} levels. If it is imputed, give it the kind lb.Ordinal() or lb.Nominal()."
         )
     return levels
 

@@ -3,7 +3,9 @@
 It is written here because statsmodels's PHReg takes no weights, and loops over the event times in Python.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -63,56 +65,93 @@ class Cox(NewtonFitter):
         return np.exp(predictor)
 
     def derivatives(self, arrays: Arrays, values: Floats) -> Derivatives:
-        """Efron (1977): the j-th of d tied events sees the risk set less j / d of each of the d rows.
+        """The contributions are the score residuals."""
+        return _RiskSets(arrays).with_residuals(values)
 
-        With weights, each of the d counts with their mean weight. The contributions are the score residuals.
-        """
+    def objective(self, arrays: Arrays) -> Callable[[Floats], Derivatives]:
+        """The rows are sorted once, and no residual is computed."""
+        return _RiskSets(arrays).in_total
+
+
+class _Events(NamedTuple):
+    """The partial likelihood at some coefficients, of n rows with e events."""
+
+    derivatives: Derivatives  # with one line of contributions, the gradient
+    risks: Floats  # (n,)
+    jumps: Floats  # (e,) of the baseline hazard
+    means: Floats  # (e, k) of x in each event's risk set
+
+
+class _RiskSets:
+    """Efron (1977): the j-th of d tied events sees the risk set less j / d of each of the d rows.
+
+    With weights, each of the d counts with their mean weight. A block is the rows of one time in one stratum.
+    """
+
+    def __init__(self, arrays: Arrays) -> None:
         strata = _strata(arrays)
-        order = np.lexsort((arrays.y[:, 0], strata))
-        strata = strata[order]
-        times = arrays.y[order, 0]
-        died = arrays.y[order, 1] == 1
-        x = arrays.x[order]
-        weights = arrays.weights[order]
-        predictor = x @ values + arrays.offset[order]
+        self.order = np.lexsort((arrays.y[:, 0], strata))
+        self.strata = strata[self.order]
+        self.died = np.flatnonzero(arrays.y[self.order, 1] == 1)
+        self.x = arrays.x[self.order]
+        self.ones_and_x = np.column_stack([np.ones(len(self.x)), self.x])
+        self.weights = arrays.weights[self.order]
+        self.offset = arrays.offset[self.order]
+
+        times = arrays.y[self.order, 0]
+        is_first = np.r_[True, (np.diff(times) > _TIED * times[1:]) | (np.diff(self.strata) != 0)]
+        self.starts = np.flatnonzero(is_first)
+        self.block = np.cumsum(is_first) - 1
+        self.own = self.block[self.died]
+        _, self.first_tied, self.tie, n_tied = np.unique(
+            self.own, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.n_tied = n_tied[self.tie]
+        self.shares = ((np.arange(len(self.own)) - self.first_tied[self.tie]) / self.n_tied)[:, None]
+        self.mean_weights = self._over_ties(self.weights[self.died]) / self.n_tied
+
+    def _over_ties(self, of_events: Floats) -> Floats:
+        """For each event, the sum over those of its block."""
+        return np.add.reduceat(of_events, self.first_tied)[self.tie]
+
+    def _exposure(self, jumps: Floats) -> Floats:
+        """For each row, the sum of the events' `jumps` (e, any) to which it was exposed."""
+        by_block = np.zeros((len(self.starts), jumps.shape[1]))
+        by_block[self.own] = self._over_ties(jumps)
+        exposure = _running_sums(by_block, self.strata[self.starts])[self.block]
+        exposure[self.died] -= self._over_ties(self.shares * jumps)
+        return exposure
+
+    def _events(self, values: Floats) -> _Events:
+        predictor = self.x @ values + self.offset
         predictor -= predictor.max()
-        risks = weights * np.exp(predictor)
-
-        # A block is the rows of one time in one stratum.
-        is_first = np.r_[True, (np.diff(times) > _TIED * times[1:]) | (np.diff(strata) != 0)]
-        starts = np.flatnonzero(is_first)
-        block = np.cumsum(is_first) - 1
-        own = block[died]
-        ties = np.bincount(own, minlength=len(starts))
-        shares = ((np.arange(len(own)) - np.searchsorted(own, own)) / ties[own])[:, None]
-        mean_weights = np.bincount(own, weights[died])[own] / ties[own]
-
-        # For each event, the total risk of its risk set and the mean of x there.
-        moments = risks[:, None] * np.column_stack([np.ones(len(x)), x])
-        at_risk = _running_sums(np.add.reduceat(moments, starts)[::-1], strata[starts][::-1])[::-1]
-        dying = np.add.reduceat(moments * died[:, None], starts)
-        seen = at_risk[own] - shares * dying[own]
+        risks = self.weights * np.exp(predictor)
+        moments = risks[:, None] * self.ones_and_x
+        at_risk = _running_sums(moments[::-1], self.strata[::-1])[::-1][self.starts[self.own]]
+        seen = at_risk - self.shares * self._over_ties(moments[self.died])
         totals = seen[:, 0]
         means = seen[:, 1:] / totals[:, None]
+        jumps = self.mean_weights / totals
 
-        def summed_by_block(of_events: Floats) -> Floats:
-            of_rows = np.zeros((len(x), of_events.shape[1]))
-            of_rows[died] = of_events
-            return np.add.reduceat(of_rows, starts)
+        expected = risks * self._exposure(jumps[:, None])[:, 0]
+        of_deaths = self.weights[self.died]
+        log_likelihood = of_deaths @ predictor[self.died] - self.mean_weights @ np.log(totals)
+        gradient = of_deaths @ self.x[self.died] - self.mean_weights @ means
+        information = (expected * self.x.T) @ self.x - (self.mean_weights * means.T) @ means
+        return _Events(Derivatives(float(log_likelihood), gradient[None], information), risks, jumps, means)
 
-        # For each row, the hazard that it was exposed to, and that times the risk sets' means.
-        jumps = (mean_weights / totals)[:, None] * np.column_stack([np.ones(len(own)), means])
-        exposure = _running_sums(summed_by_block(jumps), strata[starts])[block]
-        exposure[died] -= summed_by_block(shares * jumps)[own]
-        expected = risks * exposure[:, 0]
+    def in_total(self, values: Floats) -> Derivatives:
+        return self._events(values).derivatives
 
-        residuals = risks[:, None] * exposure[:, 1:] - expected[:, None] * x
-        residuals[died] += weights[died, None] * (x[died] - summed_by_block(means)[own] / ties[own, None])
+    def with_residuals(self, values: Floats) -> Derivatives:
+        derivatives, risks, jumps, means = self._events(values)
+        exposure = self._exposure(jumps[:, None] * np.column_stack([np.ones(len(means)), means]))
+        residuals = risks[:, None] * (exposure[:, 1:] - exposure[:, :1] * self.x)
+        tied_means = self._over_ties(means) / self.n_tied[:, None]
+        residuals[self.died] += self.weights[self.died, None] * (self.x[self.died] - tied_means)
         contributions = np.empty_like(residuals)
-        contributions[order] = residuals
-        information = (expected * x.T) @ x - (mean_weights * means.T) @ means
-        log_likelihood = weights[died] @ predictor[died] - mean_weights @ np.log(totals)
-        return Derivatives(float(log_likelihood), contributions, information)
+        contributions[self.order] = residuals
+        return derivatives._replace(contributions=contributions)
 
 
 def _strata(arrays: Arrays) -> Indices:

@@ -1,6 +1,6 @@
 """Average marginal effects: how the mean outcome moves with a column, through every term that it enters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from lrbayes._pooling.estimates import Estimates
 from lrbayes._pooling.fitters import Fitter
 from lrbayes._pooling.formula_fits import Analysed
 from lrbayes._pooling.predictions import by_level, delta_method, predictor_labels
-from lrbayes._pooling.rubin import rubin
+from lrbayes._pooling.rubin import rubin_by_line
 from lrbayes._pooling.table_one import MOST_LEVELS, levels_of
 from lrbayes._tables import CompletedTables
 
@@ -168,8 +168,16 @@ def _warn_of_assigned_columns(analysed: Analysed, labels: list[Label]) -> None:
                 )
 
 
+def _terms_that_move(function: Callable[[Floats], Floats], fit: Estimates) -> list[int]:
+    """The positions of the terms on which a function of the estimates depends, beyond rounding."""
+    steps = np.diag(np.sqrt(np.nan_to_num(fit.covariance.diagonal())))
+    value = function(fit.values)
+    moves = np.array([np.abs(function(fit.values + step) - value).max() for step in steps])
+    return np.flatnonzero(moves > 1e-5 * moves.max()).tolist()
+
+
 def pooled_marginal_effects(
-    analysed: Analysed, each: Sequence[Estimates], wanted: object, df_complete: float, prob: float
+    analysed: Analysed, each: Sequence[Estimates], wanted: object, df_of: Callable[[list[int]], float], prob: float
 ) -> pd.DataFrame:
     """The table of `Pooled.marginal_effects`."""
     model = analysed.model
@@ -188,15 +196,19 @@ def pooled_marginal_effects(
         effects.extend(_effects_of(label, model.design, seen))
 
     results = []
+    dfs = []
     for fit, columns, used in zip(each, tables, used_rows, strict=True):
         weights = model.weights(columns)[used]
         own = []
         for effect in effects:
             comparison = effect.comparison(model.design, columns, used)
-            own.append(delta_method(partial(comparison.average, model.fitter, weights / weights.sum()), fit))
+            average = partial(comparison.average, model.fitter, weights / weights.sum())
+            own.append(delta_method(average, fit))
+            if not results:
+                dfs += [df_of(_terms_that_move(average, fit))] * own[-1].shape[1]
             if not np.isfinite(own[-1]).all():
                 raise DataError(f"A term is undefined when {effect.label!r} is changed; leave it out of columns=.")
         results.append(np.concatenate(own, axis=1))
     values, variances = np.stack(results, axis=1)
     index = pd.Index([effect.name for effect in effects], name="term", tupleize_cols=False)
-    return rubin(values, variances, df_complete, prob).set_axis(by_level(index, model.fitter.levels))
+    return rubin_by_line(values, variances, np.array(dfs), prob).set_axis(by_level(index, model.fitter.levels))

@@ -1,8 +1,9 @@
 """Maximum likelihood by Newton's method, for the families whose statsmodels models take no case weights."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -51,6 +52,10 @@ class NewtonFitter(Fitter):
     @abstractmethod
     def derivatives(self, arrays: Arrays, values: Floats) -> Derivatives:
         """The log likelihood and its derivatives at some values (k,)."""
+
+    def objective(self, arrays: Arrays) -> Callable[[Floats], Derivatives]:
+        """As `derivatives`, for many calls that need only the sum of the contributions."""
+        return partial(self.derivatives, arrays)
 
     @abstractmethod
     def basis(self, arrays: Arrays) -> Basis:
@@ -101,7 +106,8 @@ class NewtonFitter(Fitter):
     def _maximise(self, arrays: Arrays) -> _Maximum:
         """Newton's steps, each halved until the likelihood does not fall."""
         values = self.start(arrays)
-        current = self.derivatives(arrays, values)
+        objective = self.objective(arrays)
+        current = objective(values)
         for _ in range(_MOST_STEPS):
             gradient = current.contributions.sum(axis=0)
             step = np.linalg.solve(current.information, gradient)
@@ -109,7 +115,7 @@ class NewtonFitter(Fitter):
                 return _Maximum(values, current.information, step, converged=True)
             floor = current.log_likelihood - _ROUNDING * abs(current.log_likelihood)
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
-                proposed = self.derivatives(arrays, values + length * step)
+                proposed = objective(values + length * step)
                 if proposed.log_likelihood >= floor and np.isfinite(proposed.information).all():
                     break
             else:

@@ -22,7 +22,7 @@ from lrbayes._pooling.predictions import pooled_predictions
 from lrbayes._pooling.publishing import PaperTable, Publishable, terms_for_paper
 from lrbayes._pooling.readers.pairs import read_pair
 from lrbayes._pooling.regression import Likelihood
-from lrbayes._pooling.rubin import as_correlations, rubin
+from lrbayes._pooling.rubin import as_correlations, rubin, rubin_by_line
 from lrbayes._pooling.terms import positions_of
 
 
@@ -80,10 +80,7 @@ class Pooled(Displayed, Publishable):
         variances = self._covariances if self._covariances.ndim == 2 else self._covariances.diagonal(0, 1, 2)
         table = rubin(self._values, variances, self.df_complete, prob, self._null)
         if self._term_df is not None:
-            table = pd.concat(
-                rubin(self._values[:, [at]], variances[:, [at]], df, prob, self._null[[at]])
-                for at, df in enumerate(self._term_df)
-            )
+            table = rubin_by_line(self._values, variances, self._term_df, prob, self._null)
         table.index = pd.Index(each[0].terms, name="term", tupleize_cols=False)
         self.table = as_correlations(table) if self._meaning.fisher_z else table
 
@@ -118,8 +115,7 @@ class Pooled(Displayed, Publishable):
             return joint_tests.d3(self._likelihoods, self._values, at)
         values = (self._values - self._null)[:, at]
         if method == "D1":
-            df = self.df_complete if self._term_df is None else float(self._term_df[at].min())
-            return joint_tests.d1(values, self._covariances_of(at), df)
+            return joint_tests.d1(values, self._covariances_of(at), self._least_df(at))
         return joint_tests.d2(values, self._covariances_of(at))
 
     def _covariances_of(self, at: list[int]) -> Floats:
@@ -194,7 +190,14 @@ class Pooled(Displayed, Publishable):
             raise ModelError("Give at least one contrast, such as 'a - b'.")
         values, variances = np.stack([self._contrast_in_each_table(text) for text in texts], axis=-1)
         names = list(contrasts) if isinstance(contrasts, Mapping) else texts
-        return rubin(values, variances, self.df_complete, self._prob).set_axis(pd.Index(names, name="term"))
+        dfs = np.array([self._least_df(parse_contrast(text, self._each[0].terms).positions) for text in texts])
+        return rubin_by_line(values, variances, dfs, self._prob).set_axis(pd.Index(names, name="term"))
+
+    def _least_df(self, positions: Sequence[int]) -> float:
+        """The complete-data degrees of freedom of what depends on some terms."""
+        if self._term_df is None or not len(positions):
+            return self.df_complete
+        return float(self._term_df[list(positions)].min())
 
     def _contrast_in_each_table(self, text: object) -> Floats:
         """A contrast's values and variances, (2, m)."""
@@ -232,7 +235,7 @@ class Pooled(Displayed, Publishable):
         ['Wind', 'Temp']
         """
         analysed = self._formula("marginal_effects")
-        return pooled_marginal_effects(analysed, self._each, columns, self.df_complete, self._prob)
+        return pooled_marginal_effects(analysed, self._each, columns, self._least_df, self._prob)
 
     @property
     def variance_components(self) -> pd.Series | None:

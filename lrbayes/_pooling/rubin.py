@@ -71,3 +71,11 @@ def as_correlations(table: pd.DataFrame) -> pd.DataFrame:
         upper=np.tanh(table["upper"]),
         mc_error=slope * table["mc_error"],
     )
+
+
+def rubin_by_line(
+    values: Floats, variances: Floats, dfs: Floats, prob: float, null: Floats | float = 0
+) -> pd.DataFrame:
+    """As `rubin`, where each line has complete-data degrees of freedom of its own, (terms,)."""
+    nulls = np.broadcast_to(null, len(dfs))
+    return pd.concat(rubin(values[:, [at]], variances[:, [at]], df, prob, nulls[[at]]) for at, df in enumerate(dfs))
