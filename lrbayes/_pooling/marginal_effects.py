@@ -205,7 +205,7 @@ def pooled_marginal_effects(
             average = partial(comparison.average, model.fitter, weights / weights.sum())
             own.append(delta_method(average, fit))
             if not results:
-                dfs += [df_of(_terms_that_move(average, fit))] * own[-1].shape[1]
+                dfs += [df_of(_terms_that_move(average, fit))] * len(own[-1][0])
             if not np.isfinite(own[-1]).all():
                 raise DataError(f"A term is undefined when {effect.label!r} is changed; leave it out of columns=.")
         results.append(np.concatenate(own, axis=1))
