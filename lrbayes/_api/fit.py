@@ -27,6 +27,7 @@ from lrbayes._posterior.likelihood import log_likelihood
 from lrbayes._posterior.moments import labelled_moments
 from lrbayes._posterior.posterior import Posterior, labels_index
 from lrbayes._posterior.record import FitRecord
+from lrbayes._posterior.replicates import replicates
 from lrbayes._posterior.summary import summary_table
 from lrbayes._posterior.tables import draw_tables, warn_of_negatives
 
@@ -89,14 +90,16 @@ class Fit(LatentViews, Displayed):
     def idata(self) -> arviz.Container:
         """The identified quantities in the installed ArviZ's container; see `to_idata`.
 
-        It has the log likelihood too, where that is exact and small.
+        It has the log likelihood too, where that is exact and small, and no posterior predictive draws.
         """
         is_small = self._record.has_rows and self._posterior.size * self._record.n_rows <= _MOST_LOG_LIKELIHOODS_UNASKED
         joint = self._posterior.joint
         is_simulated = bool(joint.latent_maps) or (joint.covariate_model is not None and joint.iterative)
-        return self.to_idata(log_likelihood=is_small and not is_simulated)
+        return self.to_idata(log_likelihood=is_small and not is_simulated, posterior_predictive=False)
 
-    def to_idata(self, log_likelihood: bool = True) -> arviz.Container:
+    def to_idata(
+        self, log_likelihood: bool = True, *, posterior_predictive: bool = True, predictive_draws: int | None = None
+    ) -> arviz.Container:
         """The draws as ArviZ's `InferenceData` or `DataTree`.
 
         The posterior has ``mean`` and ``covariance`` in the data's units (``variance`` beyond 50 columns),
@@ -105,17 +108,33 @@ class Fit(LatentViews, Displayed):
         Parameters
         ----------
         log_likelihood : bool
-            Whether to add the group that ``arviz.loo`` needs.
+            Whether to add the group that ``arviz.loo`` needs. A model with an outcome has none.
+        posterior_predictive : bool
+            Whether to add that group and ``observed_data``, for ArviZ's predictive plots. Each has a variable for
+            every column but the covariates and the derived ones, over the positions of its observed rows. Levels
+            that are no numbers count from 0, in the order of the attribute ``levels``. A Dask frame's fit has neither.
+        predictive_draws : int, optional
+            How many draws of each chain get a replicate. By default all, or as many as take 80 MB; about 200 in all
+            with an outcome or incomplete covariates. A table of over 100,000 cells gives a sample of its rows.
 
         Examples
         --------
         >>> fit.to_idata().posterior["covariance"].dims
         ('chain', 'draw', 'column', 'column_2')
+        >>> fit.to_idata(predictive_draws=10).posterior_predictive["Ozone"].shape[1:]
+        (10, 116)
         """
         check_flag("log_likelihood", log_likelihood)
+        check_flag("posterior_predictive", posterior_predictive)
+        if predictive_draws is not None:
+            check_integer("predictive_draws", predictive_draws)
         groups = {"posterior": self._record.identified.copy(deep=True)}
         if log_likelihood:
             groups["log_likelihood"] = self.log_likelihood().drop_vars("row").to_dataset(name="x")
+        if posterior_predictive and self._record.has_rows:
+            predictive = replicates(self._posterior, self._record.data, predictive_draws)
+            groups["posterior_predictive"] = predictive.replicated
+            groups["observed_data"] = predictive.observed
         return arviz.container(groups)
 
     @property
@@ -146,7 +165,9 @@ class Fit(LatentViews, Displayed):
         return summary_table(self._posterior, self._record.identified, prob, self._record.has_chains)
 
     def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
-        """The posterior of the covariates' effects on each of the other columns.
+        """The posterior of the outcome's terms, or without ``outcome=`` of the covariates' effects on each column.
+
+        With an outcome it gives that formula's terms, named and scaled as `Imputations.pool` has them.
 
         An effect is per unit of a numeric covariate, or of a level against the first. It is in the column's own units;
         on the scale of its link if it has one (see `columns`); and for a category or an empirical margin, in residual
@@ -160,7 +181,8 @@ class Fit(LatentViews, Displayed):
         Returns
         -------
         DataFrame of shape (columns * terms, 4)
-            By column and term: ``estimate``, ``std_error``, ``lower`` and ``upper``. EM gives only the first.
+            By column and term, or with an outcome by term alone: ``estimate``, ``std_error``, ``lower`` and
+            ``upper``. EM gives only the first.
 
         Examples
         --------

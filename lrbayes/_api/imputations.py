@@ -181,7 +181,7 @@ class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
 
     def pool(
         self,
-        analysis: str | Callable[[UserTable], object],
+        analysis: str | Callable[[UserTable], object] | None = None,
         family: object = None,
         *,
         weights: Label = None,
@@ -195,9 +195,12 @@ class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
     ) -> Pooled:
         """Run an analysis on every table, and pool it by Rubin's rules.
 
+        A warning names any product or curve of a formula that the imputation model lacked, and so has flattened.
+
         Parameters
         ----------
-        analysis : str or callable
+        analysis : str or callable, optional
+            By default the formula and family that the tables were imputed with, as ``analysis=`` or ``outcome=``.
             A formula, or a function of one table that returns a result of statsmodels or scipy.stats, or
             ``(estimates, variances_or_covariance)``. A formula has patsy's syntax and R's spellings. Put
             awkward names in backticks; an array's columns are ``x0``, ``x1``, ...; ``np`` is NumPy; and of an
@@ -230,9 +233,19 @@ class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
         >>> pooled = fit.imputations(20).pool("Ozone ~ Solar.R + Temp")
         >>> pooled = fit.imputations(20).pool(lambda table: (table["Ozone"].mean(), table["Ozone"].sem() ** 2))
         """
+        if analysis is None:
+            outcome = getattr(self.fit.model, "outcome", None) if self.fit else None
+            if outcome is None:
+                raise ModelError(
+                    "These tables were imputed without an analysis, so pool needs one, as in pool('y ~ x + z'). "
+                    "After lb.impute(data, analysis='y ~ x + z') it needs none."
+                )
+            analysis = outcome.formula
+            family = outcome.family if family is None else family
         checked = _pooling.as_analysis(analysis, family, weights=weights, cluster=cluster, strata=strata)
         workers = self._executor(executor)
-        return _pooling.pool_analysis(checked, self._tables, df_complete, prob, workers, cores, progressbar)
+        imputer = self._provenance.imputer
+        return _pooling.pool_analysis(checked, self._tables, df_complete, prob, workers, cores, progressbar, imputer)
 
     def _executor(self, executor: object) -> object:
         """What runs the analyses of the tables."""

@@ -13,11 +13,11 @@ from lrbayes._data.codecs import Levels, Numbers
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts.part import Parameters
-from lrbayes._parts.roles import Refreshing
-from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._parts.rows import CompletedRows
 from lrbayes._posterior.cells import numbers_of
 from lrbayes._posterior.moments import has_moments
 from lrbayes._posterior.record import FitRecord
+from lrbayes._posterior.replicates import simulate_rows
 
 _MOST_ROWS = 5000
 _MOST_COLUMNS_FOR_CORRELATIONS = 15
@@ -63,16 +63,13 @@ def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
     sample = record.data.take(np.sort(chosen))
     rows = posterior.bound.encode(sample).rows
     completing = RowSampler(posterior.joint, rows)
-    empty_rows = Rows(np.full_like(rows.values, np.nan))
-    unmasked = posterior.joint.without(Refreshing).with_weights_alone()
     of_completed = []
     of_simulated = []
     for index in posterior.cycled(draws):
         parameters = posterior.at(index)
         completed = next(completing.chain(parameters, rng))
         of_completed.append(_statistics(posterior.bound, completed, parameters))
-        simulating = RowSampler(unmasked, empty_rows.with_covariates(completed.covariates))
-        simulated = next(simulating.chain(parameters, rng))
+        simulated = simulate_rows(posterior.joint, parameters, len(rows), completed.covariates, rng)
         of_simulated.append(_statistics(posterior.bound, simulated, parameters))
     return _comparison(pd.DataFrame(of_completed), pd.DataFrame(of_simulated))
 

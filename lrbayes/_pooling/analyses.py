@@ -13,6 +13,7 @@ from lrbayes._core.parallel import available_cores, one_blas_thread
 from lrbayes._core.types import Label
 from lrbayes._data.containers import require_columns
 from lrbayes._formulas import Columns, columns_of, parse
+from lrbayes._pooling.compatibility import Imputer, warn_of_flattened_terms
 from lrbayes._pooling.estimates import Estimates, Foreign
 from lrbayes._pooling.family_names import as_family
 from lrbayes._pooling.fitters import Fitter, SurveyColumns
@@ -23,7 +24,7 @@ from lrbayes._pooling.readers.fitted_models import likelihood_of
 from lrbayes._pooling.regression import Likelihood
 from lrbayes._pooling.running import Workers, on_each
 from lrbayes._pooling.stacking import StackedPosterior
-from lrbayes._tables import Tables
+from lrbayes._tables import CompletedTables, Tables
 
 _KEPT_CELLS = 3e7
 
@@ -136,8 +137,12 @@ def pool_analysis(
     executor: object,
     cores: int | None = None,
     progressbar: bool | None = False,
+    imputer: Imputer | None = None,
 ) -> Pooled:
-    """Run an analysis on every table, pool it by Rubin's rules, and warn of what is doubtful in any of the fits."""
+    """Run an analysis on every table, pool it by Rubin's rules, and warn of what is doubtful in any of the fits.
+
+    The `imputer` is the model that filled the tables, if it is known.
+    """
     check_pooling(len(tables), df_complete, prob)
     if cores is None:
         # A user's function may not be safe to run on threads.
@@ -149,6 +154,8 @@ def pool_analysis(
     pooled = Pooled(each, df_complete, prob, partial(_likelihoods, prepared, tables))
     if isinstance(prepared, FormulaModel):
         pooled._analysed = Analysed(prepared, tables)
+        if imputer is not None and isinstance(tables, CompletedTables):
+            warn_of_flattened_terms(prepared.design, tables, imputer)
     _warn_of_rows_left_out(each)
     _warn_of_failed_fits(each)
     if len({one.checks.basis for one in each}) > 1:

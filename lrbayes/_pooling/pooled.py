@@ -158,7 +158,7 @@ class Pooled(Displayed, Publishable):
 
         Examples
         --------
-        >>> fit.imputations(5).pool("Ozone ~ Wind + I(Wind**2)").predict({"Wind": [5, 10, 15]}).shape
+        >>> fit.imputations(5).pool("Temp ~ Wind + I(Wind**2)").predict({"Wind": [5, 10, 15]}).shape
         (3, 10)
         """
         check_choice("scale", scale, ("response", "link"))
@@ -231,8 +231,8 @@ class Pooled(Displayed, Publishable):
 
         Examples
         --------
-        >>> fit.imputations(5).pool("Ozone ~ Wind * Temp").marginal_effects().index.tolist()
-        ['Wind', 'Temp']
+        >>> fit.imputations(5).pool("Temp ~ Wind * Month").marginal_effects().index.tolist()
+        ['Wind', 'Month']
         """
         analysed = self._formula("marginal_effects")
         return pooled_marginal_effects(analysed, self._each, columns, self._least_df, self._prob)

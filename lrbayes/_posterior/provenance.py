@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from lrbayes._pooling import Imputer
 from lrbayes._posterior.diagnostics import Diagnostics, too_few_draws
 from lrbayes._posterior.record import FitRecord
 
@@ -28,6 +29,15 @@ class Provenance:
     def n_drawn(self) -> int:
         """How many tables the sources gave. A slice of `impute`'s tables has fewer."""
         return sum(source.n_tables for source in self.sources)
+
+    @property
+    def imputer(self) -> Imputer | None:
+        """What the sources can hold beyond straight lines. They all have the same outcome model, or none."""
+        if not self.sources:
+            return None
+        outcome = getattr(self.sources[0].record.posterior.bound.spec, "outcome", None)
+        of_mixtures = sum(source.n_tables for source in self.sources if source.record.posterior.joint.n_clusters > 1)
+        return Imputer(None if outcome is None else outcome.formula, is_mixture=2 * of_mixtures > self.n_drawn)
 
     @property
     def diagnostics(self) -> Diagnostics | None:
