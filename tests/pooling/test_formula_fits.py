@@ -130,6 +130,7 @@ def test_units_never_matter(imputations, exponents, offset, family):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*product or curve")
 def test_a_combination_is_found_among_large_powers(imputations):
     years = imputations.assign(year=1990 + np.arange(120) % 30)
     assert len(years.pool("a ~ year + I(year^2) + I(year^3)").table) == 4
@@ -236,6 +237,7 @@ def test_the_link_names_the_ratios(imputations, family, name):
             np.testing.assert_allclose(pooled.odds_ratios()["odds_ratio"], pooled.ratios()[name])
 
 
+@pytest.mark.filterwarnings("ignore:.*product or curve")
 def test_an_executor_and_a_pickle_change_nothing(imputations):
     formula = "a > -5 ~ cr(b, df=3, constraints='center') + ns(c, 2)"
     pooled = imputations.pool(formula, "binomial")

@@ -158,6 +158,7 @@ LEVELS = ["a", "high [>10 mg]", "low]:[x", "T.b"]
         ("b + I(b**2)", "I(b**2)", 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*product or curve")
 def test_a_terms_name_stands_for_all_its_coefficients(imputations, terms, name, count, by_function):
     tables = imputations.assign(g=LEVELS * 30, gg=np.arange(120) % 7 == 0, k=np.arange(120) % 11)
     formula = f"a ~ {terms}"
