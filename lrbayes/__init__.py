@@ -42,13 +42,14 @@ _HOMES = {
     "_models.factor_models": ["FactorAnalysis", "GPCCA", "MultivariateNormal", "PCCA", "PPCA"],
     "_models.mechanisms": ["ClusterMasking", "Normal", "SelfMasking"],
     "_models.mixtures": ["DPMixture", "GaussianMixture"],
+    "_models.outcome": ["Outcome"],
     "_models.specs": ["Model"],
     "_pooling": ["JointTest", "Pooled", "StackedPosterior", "pool"],
     "_pooling.table_one": ["TableOne"],
     "_posterior.diagnostics": ["Diagnostics"],
     "_priors": ["Priors"],
 }
-_MODULES = ["classical", "datasets", "plots", "sklearn"]
+_MODULES = ["classical", "datasets", "plots", "pymc", "sklearn"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 # Type checkers and editors read the same names here. They do not see `__getattr__`, so they notice a misspelt one.
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from lrbayes import classical as classical
     from lrbayes import datasets as datasets
     from lrbayes import plots as plots
+    from lrbayes import pymc as pymc
     from lrbayes import sklearn as sklearn
     from lrbayes._api.compare import compare as compare
     from lrbayes._api.fit import Fit as Fit
@@ -99,6 +101,7 @@ if TYPE_CHECKING:
     from lrbayes._models.mechanisms import SelfMasking as SelfMasking
     from lrbayes._models.mixtures import DPMixture as DPMixture
     from lrbayes._models.mixtures import GaussianMixture as GaussianMixture
+    from lrbayes._models.outcome import Outcome as Outcome
     from lrbayes._models.specs import Model as Model
     from lrbayes._pooling import JointTest as JointTest
     from lrbayes._pooling import Pooled as Pooled

@@ -15,6 +15,7 @@ from lrbayes._data.kinds import Kind
 from lrbayes._fitting.methods import check_options
 from lrbayes._fitting.preparing import as_incomplete
 from lrbayes._fitting.running import warn_of
+from lrbayes._models.outcome import Outcome
 
 
 def impute(
@@ -26,6 +27,8 @@ def impute(
     progressbar: bool | None = None,
     columns: Mapping[LabelKey, Kind | str] | None = None,
     covariates: object = None,
+    analysis: str | None = None,
+    family: str | None = None,
     not_applicable: object = None,
     cores: int | None = None,
     executor: object = None,
@@ -46,6 +49,9 @@ def impute(
         Kinds that override the automatic ones.
     covariates : label or list of labels, optional
         Further columns to regress the others on, as for a `Model`.
+    analysis, family : str, optional
+        The regression that you will pool, as for `Outcome`. The tables then agree with its products and curves, and
+        their ``pool()`` needs no argument.
 
     Returns
     -------
@@ -68,11 +74,14 @@ def impute(
             f"columns must be a dict of kinds, such as {{'income': lb.Positive()}}; not {described(columns)}. "
             "To leave columns out, name them in exclude=."
         )
+    if analysis is None and family is not None:
+        raise ModelError("family= goes with analysis=, such as analysis='y ~ x * z'.")
+    outcome = None if analysis is None else Outcome(analysis, family)
     options = check_options("gibbs", {"cores": cores, "executor": executor})
     seed = as_seed(random_seed)
     table = as_incomplete(data, not_applicable)
     labels = table.frame.columns
-    request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels))
+    request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels), outcome)
     with Progress(progressbar) as progress:
         stacked = stack(table, m, request, seed, progress, options)
     warn_of(stacked.doubts)

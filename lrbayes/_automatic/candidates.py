@@ -18,8 +18,10 @@ from lrbayes._data.detect import MOST_LEVELS
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.kinds import Bounded, Continuous, Empirical, Kind, Nominal, Ordinal, Positive
 from lrbayes._fitting.preparing import PreparedModel, prepare
+from lrbayes._models.binding_outcome import formula_of
 from lrbayes._models.factor_models import FactorAnalysis, MultivariateNormal
 from lrbayes._models.mixtures import DPMixture
+from lrbayes._models.outcome import Outcome
 from lrbayes._models.specs import Model
 from lrbayes._priors import Priors
 
@@ -37,6 +39,7 @@ class Request(NamedTuple):
     columns: Mapping[Label, Kind | str]
     exclude: Collection[Label]
     covariates: Collection[Label]
+    outcome: Outcome | None = None
 
 
 class _Candidate(NamedTuple):
@@ -104,7 +107,7 @@ def _by_shape(n: int, p: int, n_terms: int) -> list[_Candidate]:
 def _specified(candidate: _Candidate, roles: ColumnRoles, free: Collection[Label]) -> Model:
     """The candidate's model with the columns' roles. Only the kinds of the `free` columns take its link."""
     kinds = roles.kinds | {label: _relinked(roles.kinds[label], candidate.link) for label in free}
-    model = replace(candidate.model, columns=kinds)
+    model = replace(candidate.model, columns=kinds, outcome=roles.outcome)
     if not roles.covariates:
         return model
     return replace(model, covariates=roles.covariates, priors=replace(model._priors, effect_scale=_EFFECT_SCALE))
@@ -121,7 +124,7 @@ def _as_effects(base: PreparedModel, roles: ColumnRoles, labels: list[Label], fr
         order = order_along_trend(base, label) if label in free and isinstance(kinds[label], Nominal) else None
         if order is not None:
             kinds[label] = Ordinal(order)
-    return ColumnRoles(kinds, [label for label in roles.covariates if label not in effects])
+    return roles._replace(kinds=kinds, covariates=[label for label in roles.covariates if label not in effects])
 
 
 def candidates(data: IncompleteTable, request: Request, progress: Progress) -> dict[str, PreparedModel]:
@@ -135,7 +138,9 @@ def candidates(data: IncompleteTable, request: Request, progress: Progress) -> d
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in free])
+        # An outcome model cannot hold predictors that a total constrains.
+        read = [] if request.outcome is None else formula_of(request.outcome, frame).labels
+        totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in {*free} - {*read}])
         if totals:
             roles.kinds.update(totals)
             roles = roles._replace(covariates=[label for label in roles.covariates if label not in totals])
@@ -145,6 +150,9 @@ def candidates(data: IncompleteTable, request: Request, progress: Progress) -> d
     roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
     n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
     chosen = _by_shape(len(frame), base.joint.n_columns, n_terms)
+    if request.outcome is not None:
+        # The analysis carries the relation that matters, so weighing models of the predictors would gain little.
+        chosen = chosen[:1]
     notes = [f"Kept in every table: {label!r} = {total.expression}." for label, total in totals.items()]
     if any(frame[label].hasnans for label in tight):
         chosen = [_ONE_GAUSSIAN]

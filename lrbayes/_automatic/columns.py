@@ -11,6 +11,8 @@ from scipy.special import pdtrc
 from lrbayes._core.types import Label, Vector
 from lrbayes._data.detect import as_floats, detect, holds_numbers
 from lrbayes._data.kinds import Binary, Bounded, Continuous, Count, Empirical, Kind, Nominal, Positive
+from lrbayes._models.binding_outcome import formula_of
+from lrbayes._models.outcome import Outcome
 
 _MOST_LEVELS = 100
 _ROWS_PER_LEVEL = 5
@@ -27,6 +29,7 @@ _LEAST_HEAPED_SHARE = 1 / 3
 class ColumnRoles(NamedTuple):
     kinds: dict[Label, Kind | str]  # of every column that is not excluded; "auto" for one that is passed through
     covariates: list[Label]
+    outcome: Outcome | None = None
 
 
 def is_heaped(observed: Vector) -> bool:
@@ -63,9 +66,11 @@ def _kind(column: pd.Series) -> Kind | str:
     return found
 
 
-def _covariates(frame: pd.DataFrame, kinds: Mapping[Label, Kind | str], named: Collection[Label]) -> list[Label]:
+def _covariates(
+    frame: pd.DataFrame, kinds: Mapping[Label, Kind | str], named: Collection[Label], causes: Collection[Label]
+) -> list[Label]:
     """Those that were named and then the unordered categories, those of most levels first, as far as rows allow."""
-    unordered = [label for label, kind in kinds.items() if isinstance(kind, Binary | Nominal) and label not in named]
+    unordered = [label for label in causes if isinstance(kinds.get(label), Binary | Nominal) and label not in named]
     n_levels = {label: frame[label].nunique() for label in unordered}
     categories = sorted((label for label in unordered if n_levels[label] > 1), key=lambda label: -n_levels[label])
     if len(categories) > _MOST_COVARIATES:
@@ -89,17 +94,21 @@ def choose_roles(
     declared: Mapping[Label, Kind | str],
     exclude: Collection[Label],
     covariates: Collection[Label],
+    outcome: Outcome | None = None,
 ) -> ColumnRoles:
     """What the user declared, and for the other columns what their values suggest."""
+    formula = None if outcome is None else formula_of(outcome, frame)
+    responses = () if formula is None else formula.outcome.labels
     kinds: dict[Label, Kind | str] = {}
     for label, column in frame.items():
-        if label in exclude:
+        if label in exclude or label in responses:
             continue
         asked = declared.get(label, "auto")
         kinds[label] = _kind(column) if asked == "auto" and label not in covariates else asked
-    chosen = _covariates(frame, kinds, covariates)
+    # A category that the analysis lacks may follow from the outcome, which a covariate cannot.
+    chosen = _covariates(frame, kinds, covariates, list(kinds) if formula is None else formula.labels)
     for label, kind in kinds.items():
         is_left_over = isinstance(kind, Nominal) and label not in chosen and label not in declared
         if is_left_over and not isinstance(detect(frame[label], by_values=True), Kind):
             kinds[label] = "auto"
-    return ColumnRoles(kinds | {label: kind for label, kind in declared.items() if label not in kinds}, chosen)
+    return ColumnRoles(kinds | {label: kind for label, kind in declared.items() if label not in kinds}, chosen, outcome)

@@ -20,6 +20,7 @@ from lrbayes._tables import Cells, CompletedTables
 
 # In the units of the engines' budget, for 20 tables of up to 1,000 rows.
 _WORK = 5.0
+_WORK_WITH_AN_OUTCOME = 2.0  # the mixture then has less to learn
 _FEW_HOLES = 200
 _LEAST_WEIGHT = 0.12
 
@@ -34,11 +35,12 @@ class Stacked(NamedTuple):
     doubts: list[str]
 
 
-def _work(data: IncompleteTable, m: int) -> float:
+def _work(data: IncompleteTable, m: int, request: Request) -> float:
     """What the first runs of all the models may cost. Long ones buy little, and are not worth it for a few cells."""
     holes = int(data.frame.isna().sum().sum())
     effort = np.clip(holes / _FEW_HOLES, 1 / 3, 1)
-    return float(_WORK * effort * max(1, len(data) / 1000) * max(1, m / 20))
+    usual = _WORK if request.outcome is None else _WORK_WITH_AN_OUTCOME
+    return float(usual * effort * max(1, len(data) / 1000) * max(1, m / 20))
 
 
 def _apportion(weights: Vector, m: int) -> Indices:
@@ -84,7 +86,7 @@ def stack(data: IncompleteTable, m: int, request: Request, seed: int, progress: 
     """Draw m tables from the models that suit the table."""
     models = candidates(data, request, progress)
     weighing = weigh(models, data, seed, progress, options)
-    specs = [replace(prepared.bound.spec, columns=None, covariates=None) for prepared in models.values()]
+    specs = [replace(prepared.bound.spec, columns=None, covariates=None, outcome=None) for prepared in models.values()]
     choices = pd.DataFrame({"model": map(repr, specs), "crps": weighing.crps, "energy": weighing.energy}, list(models))
     choices["weight"] = weighing.weights
     choices["tables"] = _apportion(weighing.weights, m)
@@ -95,7 +97,8 @@ def stack(data: IncompleteTable, m: int, request: Request, seed: int, progress: 
     for at, (name, count) in enumerate(zip(models, choices["tables"].tolist(), strict=True)):
         if count:
             own_seed = seed + 10 + at
-            fitted = run_until_mixed(name, models[name], count, _work(data, m) * count / m, own_seed, progress, options)
+            work = _work(data, m, request) * count / m
+            fitted = run_until_mixed(name, models[name], count, work, own_seed, progress, options)
             records[name] = fitted.record
             doubts += fitted.doubts
             tables.append(fitted.tables)

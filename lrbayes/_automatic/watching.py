@@ -12,6 +12,7 @@ from lrbayes._core.errors import listing
 from lrbayes._core.types import Indices, Label, Mask, Matrix, Rng, Vector
 from lrbayes._data.codecs import Codec, Constant, Levels
 from lrbayes._fitting.preparing import PreparedModel
+from lrbayes._parts.outcomes.outcome import OutcomeFactor
 from lrbayes._parts.part import Parameters
 from lrbayes._parts.rows import CompletedRows
 from lrbayes._posterior.cells import WantedCells
@@ -58,6 +59,7 @@ class PopulationMoments:
         self._has_holes = np.array([label in self.wanted.rows for label in self._owners])
         if not self._has_holes.any():
             self._has_holes[:] = True  # so that a complete table has a verdict too
+        self._outcomes = prepared.joint.parts_of(OutcomeFactor)
         self._blocks = [self._block(start) for start in range(0, len(self._owners), _BLOCK_WIDTH)]
 
     def _block(self, start: int) -> _Block:
@@ -68,10 +70,18 @@ class PopulationMoments:
 
     def name(self, position: int) -> str:
         """One of the quantities, in words."""
+        n_moments = len(self._pairs()[0])
+        if position >= n_moments:
+            return f"the coefficient of {self._terms[position - n_moments]!r}"
         labels = self.columns_of(position)
         if position < self._has_holes.sum():
             return f"the mean of {listing(labels)}"
         return f"the {'variance' if len(labels) == 1 else 'covariance'} of {listing(labels)}"
+
+    @property
+    def _terms(self) -> list[str]:
+        """Those of the analysis, whose coefficients come last."""
+        return [name for part in self._outcomes for name in part.terms.design.names]
 
     def _pairs(self) -> tuple[Indices, Indices]:
         """The two columns of numbers of each quantity; the same one twice for a mean or a variance."""
@@ -84,11 +94,13 @@ class PopulationMoments:
     def is_covariance(self) -> Mask:
         """Which quantities are of two columns of numbers."""
         first, second = self._pairs()
-        return first != second
+        return np.append(first != second, np.zeros(len(self._terms), bool))
 
     def columns_of(self, position: int) -> list[Label]:
-        """The one or two columns that a quantity is about."""
+        """The columns that a quantity is about."""
         first, second = self._pairs()
+        if position >= len(first):
+            return [one.label for part in self._outcomes for one in part.predictors.values()]
         return list(dict.fromkeys([self._owners[second[position]], self._owners[first[position]]]))
 
     def __call__(self, completed: CompletedRows, parameters: Parameters, rng: Rng) -> Vector:
@@ -106,4 +118,4 @@ class PopulationMoments:
         moments = [mean[self._has_holes]]
         for columns, first, second in self._blocks:
             moments.append((table[:, columns].T @ table[:, columns])[first, second])
-        return np.concatenate(moments)
+        return np.concatenate([*moments, *(part.slopes(parameters[part]) for part in self._outcomes)])

@@ -32,7 +32,9 @@ _BYTES_PER_CELL = 8.0
 def _refuse_unsupported(model: Model, method: str, not_applicable: object) -> None:
     """Name every argument that needs the rows in memory."""
     refused = [
-        f"{name}=" for name in ("missingness", "columns", "covariates") if getattr(model, name, None) is not None
+        f"{name}="
+        for name in ("missingness", "columns", "covariates", "outcome")
+        if getattr(model, name, None) is not None
     ]
     if not_applicable is not None:
         refused.append("not_applicable=")

@@ -115,13 +115,14 @@ def choose_codecs(
     exclude: Collection[Label],
     first_levels: Mapping[Label, object],
     covariates: Collection[Label],
+    responses: Mapping[Label, Codec],
 ) -> Chosen:
-    """A codec for each column that can be modelled, and a reason for each other."""
+    """A codec for each column that can be modelled, and a reason for each other. An outcome's are given."""
     aside = _set_aside(frame, asked, exclude)
     warn_of_missing_codes(frame, aside)
     _warn_of_stacked_tables(frame, exclude)
-    asked = {label: asked.get(label) for label in frame.columns if label not in aside}
-    ready = _with_other_columns(frame, asked, covariates)
+    asked = {label: asked.get(label) for label in frame.columns if label not in {**aside, **responses}}
+    ready = _with_other_columns(frame, asked, covariates) | dict(responses)
     latent = _moving_with_others(frame, asked, ready, covariates)
     covariates = [label for label in covariates if label not in latent]
     indicators = [label for label, kind in asked.items() if _may_be_a_dummy(kind, label in covariates)]

@@ -23,6 +23,7 @@ from lrbayes._data.marks import row_mask as row_mask
 from lrbayes._data.marks import void_cells as void_cells
 from lrbayes._data.relating import fit_relations
 from lrbayes._data.relations import Relations
+from lrbayes._data.responses import ResponseCodec
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,17 @@ class Encoding:
         return {codec.label: at for at, codec in enumerate(codecs)}
 
     @cached_property
+    def responses(self) -> list[ResponseCodec]:
+        """The columns of an outcome model's left side."""
+        return [codec for codec in self.codecs if isinstance(codec, ResponseCodec)]
+
+    @cached_property
+    def positions(self) -> dict[Label, int]:
+        """As `covariate_positions`, and then the `responses`, which are kept beside the covariates."""
+        labels = [*self.covariate_positions, *(codec.label for codec in self.responses)]
+        return {label: at for at, label in enumerate(labels)}
+
+    @cached_property
     def drawn(self) -> list[Label]:
         """The columns whose holes are drawn: all but the constants, the numeric covariates and the dependent ones."""
         return [codec.label for codec in self.codecs if codec.cuts or isinstance(codec, Category)]
@@ -137,6 +149,7 @@ class Encoding:
         """The covariates side by side (n, c), if there are any."""
         columns = [codes[codec.label] for codec in self.categories]
         columns += [codec.scale.latent(codes[codec.label]) for codec in self.regressors]
+        columns += [codec.stored(np.nan_to_num(codes[codec.label], nan=codec.typical)) for codec in self.responses]
         return np.column_stack(columns) if columns else None
 
 
@@ -207,6 +220,7 @@ def fit_encoding(
     first_levels: Mapping[Label, object],
     covariates: Collection[Label] = (),
     rules: Sequence[Rule] = (),
+    responses: Mapping[Label, Codec] | None = None,
 ) -> Encoding:
     """Fit a codec to each column that can be modelled. `kinds` is a model's ``columns=``."""
     require_columns(exclude, frame.columns, "exclude")
@@ -214,7 +228,7 @@ def fit_encoding(
         require_columns(kinds, frame.columns, "columns")
     _check_covariates(frame, covariates, exclude)
     asked = kinds if isinstance(kinds, Mapping) else dict.fromkeys(frame.columns, kinds)
-    chosen = choose_codecs(frame, asked, exclude, first_levels, covariates)
+    chosen = choose_codecs(frame, asked, exclude, first_levels, covariates, responses or {})
     encoding = Encoding(chosen.codecs, chosen.passed, joined=chosen.joined)
     _warn_of_unusable_columns(encoding.unusable)
     if not encoding.owners:

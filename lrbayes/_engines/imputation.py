@@ -104,12 +104,18 @@ class RowSampler:
         return [part for part in self.model.parts_of(Constraints) if part.held_covariates(self.rows).any()]
 
     @cached_property
+    def _read_by_factors(self) -> list[int]:
+        """The covariates whose draws the row factors must accept."""
+        return sorted({position for part in self.model.row_factors for position in part.covariates_read})
+
+    @cached_property
     def _free_covariates(self) -> Mask:
         """The other missing ones, (n, c)."""
         assert self.rows.covariates is not None
         missing = np.isnan(self.rows.covariates)
         for part in self._constraints:
             missing &= ~part.held_covariates(self.rows)
+        missing[:, self._read_by_factors] = False
         return missing
 
     @property
@@ -176,6 +182,7 @@ class RowSampler:
         values = self._with_held_cells(previous.latent)
         completed = draw_jointly(given.gaussians, log_weights, values, self._holes, rng)
         if self.model.row_factors:
+            completed = completed._replace(covariates=given.rows.covariates)
             completed = self._accept(given, log_weights, completed, previous, rng)
         if self.rows.lacks_covariates:
             given, completed = self._redraw_covariates(given, completed, values, rng)
@@ -195,10 +202,27 @@ class RowSampler:
         for part in self._constraints:
             moved = completed._replace(covariates=drawn)
             part.redraw_covariates(given, moved, partial(self._draw_covariate, given, moved, unseen, rng), rng)
+        for position in self._read_by_factors:
+            self._accept_covariate(given, completed._replace(covariates=drawn), position, rng)
         given = self.model.following(given, drawn)
         if self.model.row_factors:
             return given, completed
         return given, given.gaussians.draw(values, self._holes, completed.labels, rng, completed.log_density)
+
+    def _accept_covariate(self, given: Given, completed: CompletedRows, position: int, rng: Rng) -> None:
+        """Propose one covariate's holes from their conditional, and accept each in place by its row's factors."""
+        assert self.rows.covariates is not None
+        assert completed.covariates is not None
+        rows = np.isnan(self.rows.covariates[:, position]).nonzero()[0]
+        if not len(rows):
+            return
+        proposal = completed.covariates.copy()
+        none_unseen = np.zeros(completed.latent.shape, bool)
+        proposal[rows, position] = self._draw_covariate(given, completed, none_unseen, rng, rows, position)
+        gain = self.log_factors(given.parameters, completed._replace(covariates=proposal))
+        gain -= self.log_factors(given.parameters, completed)
+        accepted = gain > -rng.standard_exponential(len(gain))
+        completed.covariates[accepted, position] = proposal[accepted, position]
 
     def _draw_covariate(
         self, given: Given, completed: CompletedRows, unseen: Mask, rng: Rng, rows: Indices, position: int
@@ -215,8 +239,8 @@ class RowSampler:
     def step(self, given: Given, previous: CompletedRows, rng: Rng) -> CompletedRows:
         """Move all the unknown cells once, at fixed parameters."""
         completed = self.redraw(given, previous, rng)
-        given = self.model.following(given, completed.covariates)
         for part in self.model.refreshing:
+            given = self.model.following(given, completed.covariates)
             completed = part.refresh(given, completed, rng)
         return completed
 

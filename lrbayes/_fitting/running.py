@@ -35,6 +35,8 @@ def warn_of(doubts: Iterable[str]) -> None:
 def _for_em(prepared: PreparedModel, method: str, seed: int, progress: Progress) -> PreparedModel:
     """Refuse columns whose likelihood has no single maximum, and settle an open number of clusters."""
     joint = prepared.joint
+    if prepared.bound.spec.outcome is not None:
+        raise ModelError(f"method={method!r} cannot fit a model with outcome=. Use method='gibbs'.")
     owners = [prepared.encoding.owners[column] for column in joint.unscaled_columns]
     labels = dict.fromkeys(codec.label for codec in owners if isinstance(codec, Levels))
     if labels:

@@ -1,6 +1,7 @@
 """Resolving a specification against a table."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lrbayes._data.encoding import CodedTable, Encoding, fit_encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.limits import Bracketed
 from lrbayes._models import binding_mechanisms
+from lrbayes._models.binding_outcome import outcome_factor, response_codecs
 from lrbayes._models.bound import Block, BoundModel, constraints_of
 from lrbayes._models.specs import Model, Sizes
 from lrbayes._parts.intervals import IntervalColumn, Intervals
@@ -21,6 +23,8 @@ from lrbayes._parts.joint import JointModel
 from lrbayes._parts.means.categories import Categories
 from lrbayes._parts.means.design import Design
 from lrbayes._parts.means.regression import Regression
+from lrbayes._parts.mechanisms.self_masking import SelfMasks
+from lrbayes._parts.outcomes.outcome import OutcomeFactor
 from lrbayes._parts.part import Part
 from lrbayes._parts.roles import ClusterWeights, Covariance, SharedFactors
 
@@ -104,6 +108,15 @@ def _check_self_masked(spec: Model, encoding: Encoding, coded: CodedTable | None
             )
 
 
+def _sharing_columns(outcome: OutcomeFactor, masks: SelfMasks | None) -> tuple[OutcomeFactor, SelfMasks | None]:
+    """Tell both factors of the columns that each reads. A move of such a column must be accepted by both."""
+    if masks is None:
+        return outcome, None
+    read = {one.label for one in outcome.terms.inputs}
+    shared = tuple(member.column for member in masks.members if member.label in read)
+    return replace(outcome, shared_columns=shared), replace(masks, shared_columns=shared)
+
+
 def bind(
     spec: Model, data: IncompleteTable, exclude: object = (), first_levels: Mapping[Label, object] | None = None
 ) -> BoundModel:
@@ -114,7 +127,10 @@ def bind(
     first_levels = binding_mechanisms.masked_levels(spec) | dict(first_levels or {})
     excluded = as_labels(exclude, frame.columns)
     covariates = as_labels(spec._covariates, frame.columns)
-    encoding = fit_encoding(frame, spec.columns, excluded, spec.standardize, first_levels, covariates, data.rules)
+    responses = response_codecs(spec.outcome, frame, spec.columns, [*excluded, *covariates])
+    encoding = fit_encoding(
+        frame, spec.columns, excluded, spec.standardize, first_levels, covariates, data.rules, responses
+    )
     coded = encoding.encode(data) if encoding.relations.labels else None
     if coded is not None:
         coded.warn_of_conflicts()
@@ -129,12 +145,18 @@ def bind(
         raise ModelError(f"n_clusters={covariance.n_clusters} is more than the table's {len(frame)} rows; lower it.")
     intervals = _intervals(encoding)
     self_masks = binding_mechanisms.self_masks(spec, encoding, frame, intervals)
+    outcome = None
+    if spec.outcome is not None:
+        outcome = outcome_factor(spec.outcome, encoding, encoding.encode(data), intervals, spec._priors.effect_scale)
+        outcome, self_masks = _sharing_columns(outcome, self_masks)
     cluster_rates = binding_mechanisms.cluster_rates(spec, encoding, data, named_blocks)
     joint = JointModel.of(
         [
             self_masks,
             intervals,
             constraints_of(encoding, intervals) if coded is not None and coded.is_constrained else None,
+            outcome,
+            None if outcome is None else outcome.consequences,
             weights,
             cluster_rates,
             covariance,

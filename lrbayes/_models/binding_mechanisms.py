@@ -50,6 +50,8 @@ def ordered_codec(encoding: Encoding, label: Label, level: object, role: str) ->
         raise ModelError(f"{role} names {label!r}, which is computed from {inputs}; name an input.")
     if label in encoding.covariate_positions:
         raise ModelError(f"{role} names {label!r}, which is a covariate; leave it out of covariates=.")
+    if label in encoding.positions:
+        raise ModelError(f"{role} names {label!r}, which is the outcome; name a predictor, or fit without outcome=.")
     if isinstance(codec.kind, Censored):
         raise ModelError(f"{role} names {label!r}, which is Censored: why its cells are missing is already known.")
     if isinstance(codec, Levels) and not codec.ordered and level is None:

@@ -72,7 +72,7 @@ class BoundModel:
 
     def codes(self, label: Label, completed: CompletedRows, parameters: Parameters, rows: Indices | slice) -> Floats:
         """A column's codes in some of the completed rows, whether it is a covariate or not."""
-        position = self.encoding.covariate_positions.get(label)
+        position = self.encoding.positions.get(label)
         if position is None or completed.covariates is None:
             span = self.encoding.variable_spans[label]
             return self.decode(label, completed.latent[rows, span.start : span.stop], parameters)

@@ -19,7 +19,7 @@ class MultivariateNormal(Model):
 
     Parameters
     ----------
-    missingness, priors, standardize, columns, covariates
+    missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
     Examples
@@ -43,7 +43,7 @@ class FactorAnalysis(Model):
         The number of factors, up to the number of columns. "auto" chooses it by held-out prediction.
     n_clusters : int
         Above 1, the scores follow a mixture of clusters of equal shape.
-    missingness, priors, standardize, columns, covariates
+    missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
     Examples
@@ -81,7 +81,7 @@ class PPCA(FactorAnalysis):
     ----------
     rank, n_clusters
         See `FactorAnalysis`.
-    missingness, priors, standardize, columns, covariates
+    missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
     Examples
@@ -152,7 +152,7 @@ class PCCA(_BlockModel):
         The columns of each of two blocks. Not needed if the data is a dict of two tables.
     rank, n_clusters
         See `FactorAnalysis`.
-    missingness, priors, standardize, columns, covariates
+    missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
     Examples
@@ -180,7 +180,7 @@ class GPCCA(_BlockModel):
     ridge : float in (0, 1], optional
         Yang and Li's regularisation, for ``method="em"`` and ``"bootstrap"``: each M step divides the
         diagonal of the full noise covariances by it. They use 0.5. By default there is none.
-    missingness, priors, standardize, columns, covariates
+    missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
     Examples

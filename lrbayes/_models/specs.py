@@ -12,6 +12,7 @@ from lrbayes._core.types import Label, LabelKey
 from lrbayes._data.kinds import Kind
 from lrbayes._models.frozen_map import FrozenMap
 from lrbayes._models.mechanisms import ClusterMasking, Mechanism, SelfMasking
+from lrbayes._models.outcome import Outcome
 from lrbayes._parts.roles import ClusterWeights, Covariance
 from lrbayes._parts.weights import DirichletWeights
 from lrbayes._priors import Priors
@@ -50,6 +51,8 @@ class Model:
     covariates : label or list of labels, optional
         The other columns' means are regressed on these, categories as dummies; see `Fit.coefficients`. A categorical
         one may have holes, which are filled too. A numeric one must be complete.
+    outcome : Outcome, optional
+        The analysis, as a factor of the joint model. The model itself then describes the other columns.
 
     Examples
     --------
@@ -63,6 +66,7 @@ class Model:
     standardize: bool = True
     columns: Mapping[LabelKey, Kind | str] | str | None = None
     covariates: Label | Sequence[Label] | None = None
+    outcome: Outcome | None = None
 
     def __post_init__(self) -> None:
         self._check_mechanisms()
@@ -71,6 +75,8 @@ class Model:
             raise ModelError("standardize must be True or False, not None.")
         check_flag("standardize", self.standardize)
         self._check_columns()
+        if not isinstance(self.outcome, Outcome | None):
+            raise ModelError(f"outcome must be such as lb.Outcome('y ~ x * z'), not {described(self.outcome)}.")
         self._set("covariates", tuple(as_labels(self.covariates)) or None)
         if repeated(self._covariates):
             raise ModelError(f"covariates names {listing(repeated(self._covariates))} twice; name each column once.")

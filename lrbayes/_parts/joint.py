@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,10 @@ from lrbayes._parts.roles import (
     MeanShift,
     Refreshing,
     RowFactor,
+    RowShifting,
 )
 from lrbayes._parts.rows import Rows
-from lrbayes._parts.shifted import Shifted
+from lrbayes._parts.shifted import RowShift, Shifted
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class JointModel:
     @cached_property
     def mean_shift(self) -> MeanShift[Any] | None:
         return next(iter(self.parts_of(MeanShift)), None)
+
+    @cached_property
+    def shifting(self) -> list[MeanShift[Any] | RowShifting[Any]]:
+        """All that adds to the rows' means."""
+        return [*self.parts_of(MeanShift), *self.parts_of(RowShifting)]
 
     @cached_property
     def covariate_model(self) -> CovariateModel[Any] | None:
@@ -200,9 +206,9 @@ class JointModel:
         return self._shifted(given.parameters, given.gaussians.unshifted, given.rows.with_covariates(covariates))
 
     def _shifted(self, parameters: Parameters, gaussians: Gaussians, rows: Rows) -> Given:
-        part = self.mean_shift
-        if part is not None and rows.covariates is not None:
-            gaussians = Shifted(gaussians.mean, gaussians, part.shift(parameters[part], rows.covariates))
+        if self.shifting and rows.covariates is not None:
+            shifts = [part.shift(parameters[part], rows.covariates) for part in self.shifting]
+            gaussians = Shifted(gaussians.mean, gaussians, reduce(RowShift.plus, shifts))
         return Given(parameters, gaussians, rows)
 
     def log_cluster_weights(self, parameters: Parameters, rows: Rows) -> Matrix:

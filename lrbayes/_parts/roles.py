@@ -296,6 +296,18 @@ class Refreshing(Part[P]):
         return False
 
 
+class RowShifting(Refreshing[P]):
+    """Adds to the rows' means as a `MeanShift` does, and alike in all clusters. It is drawn with the rows."""
+
+    @abstractmethod
+    def shift(self, own: P, covariates: Matrix) -> RowShift:
+        """That of rows with these covariates (n, c)."""
+
+    @abstractmethod
+    def graph_shift(self, priors: Any, covariates: Tensor) -> Tensor:
+        """The same in the PyMC graph, (1, n, p)."""
+
+
 class Simulation(NamedTuple):
     """An importance sample of held cells, under each cluster."""
 
@@ -347,6 +359,11 @@ class RowFactor(Refreshing[P]):
     """
 
     burn_in = 25
+
+    @property
+    def covariates_read(self) -> tuple[int, ...]:
+        """The positions of the categorical covariates that the factor depends on."""
+        return ()
 
     @abstractmethod
     def log_factor(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Vector:

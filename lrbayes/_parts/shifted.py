@@ -22,6 +22,11 @@ class RowShift(NamedTuple):
     def is_shared(self) -> bool:
         return len(self.effects) == 1
 
+    def plus(self, other: "RowShift") -> "RowShift":
+        """The sum with a shift that the clusters share."""
+        effects = np.concatenate([self.effects, other.effects.repeat(len(self.effects), 0)], 1)
+        return RowShift(np.hstack([self.design, other.design]), effects)
+
     def in_cluster(self, cluster: int) -> Matrix:
         """The shifts (n, p) if every row is in one cluster."""
         return self.design @ self.effects[0 if self.is_shared else cluster]

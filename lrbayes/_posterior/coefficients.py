@@ -10,6 +10,7 @@ from lrbayes._data.encoding import Encoding
 from lrbayes._engines.monitors import latent_moments
 from lrbayes._parts.means.design import Design
 from lrbayes._parts.means.regression import Regression
+from lrbayes._parts.outcomes.outcome import OutcomeFactor
 from lrbayes._posterior.posterior import Posterior, labels_index
 
 
@@ -43,8 +44,11 @@ def _units(posterior: Posterior) -> Floats:
 
 
 def coefficient_table(posterior: Posterior, prob: float) -> pd.DataFrame:
-    """A line for each latent column and term. A point estimate has no error or interval."""
+    """A line for each term of the outcome, or else for each latent column and term."""
     joint = posterior.joint
+    for outcome in joint.parts_of(OutcomeFactor):
+        slopes = outcome.slopes(posterior.draws.parameters[outcome]).reshape(posterior.size, -1)
+        return _described(slopes, pd.Index(outcome.terms.design.names, name="term"), prob)
     part = joint.mean_shift
     if not isinstance(part, Regression):
         raise ModelError("This model has no covariates; name some, as in lb.MultivariateNormal(covariates=['sex']).")
@@ -55,8 +59,13 @@ def coefficient_table(posterior: Posterior, prob: float) -> pd.DataFrame:
 
     columns = labels_index(posterior.encoding.latent_labels)
     index = pd.MultiIndex.from_arrays([columns.repeat(len(names)), names * len(columns)], names=["column", "term"])
+    return _described(draws, index, prob)
+
+
+def _described(draws: Matrix, index: pd.Index, prob: float) -> pd.DataFrame:
+    """A line for each column of the draws."""
     table = pd.DataFrame({"estimate": draws.mean(0), "std_error": np.nan, "lower": np.nan, "upper": np.nan}, index)
-    if posterior.size > 1:
+    if len(draws) > 1:
         table["std_error"] = draws.std(0, ddof=1)
         table["lower"], table["upper"] = np.quantile(draws, [0.5 - prob / 2, 0.5 + prob / 2], axis=0)
     return table

@@ -22,7 +22,7 @@ _STEPS_PER_DRAW = 2
 def lacks_closed_form(posterior: Posterior) -> bool:
     """Whether the model's moments must come from completed tables."""
     encoding = posterior.encoding
-    return bool(encoding.covariate_positions) or any(isinstance(codec, Ranks) for codec in encoding.codecs)
+    return bool(encoding.positions) or any(isinstance(codec, Ranks) for codec in encoding.codecs)
 
 
 def _tables(posterior: Posterior, data: IncompleteTable, labels: Sequence[Label], count: int) -> Iterator[Matrix]:

@@ -24,6 +24,11 @@ class Design:
     def n_categories(self) -> int:
         return len(self.shares)
 
+    @property
+    def n_covariates(self) -> int:
+        """Any further columns beside the covariates are an outcome's."""
+        return self.n_categories + len(self.bin_edges)
+
     @cached_property
     def first_levels(self) -> Indices:
         """Where each category's levels start among those of all, and last their number; (categories + 1,)."""
@@ -49,13 +54,14 @@ class Design:
 
     def matrix(self, covariates: Matrix) -> Matrix:
         """The design (n, terms). A hole counts as the average level."""
-        return design_matrix(covariates, self.contrasts, self.first_levels)
+        own = np.ascontiguousarray(covariates[:, : self.n_covariates])
+        return design_matrix(own, self.contrasts, self.first_levels)
 
     def graph_matrix(self, covariates: Tensor) -> Tensor:
         """The same in the PyMC graph, for complete covariates."""
         import pytensor.tensor as pt
 
-        numbers = covariates[:, self.n_categories :] @ np.eye(self.n_terms)[self.n_contrasts :]
+        numbers = covariates[:, self.n_categories : self.n_covariates] @ np.eye(self.n_terms)[self.n_contrasts :]
         if not self.shares:
             return numbers
         levels = covariates[:, : self.n_categories].astype("int64") + self.first_levels[:-1]

@@ -61,6 +61,7 @@ class SelfMasks(RowFactor[MaskParameters]):
     members: tuple[MaskedColumn, ...]
     predictors: tuple[Numbers | Levels, ...] = ()
     intervals: Intervals | None = None  # where the thresholds of masked categories are
+    shared_columns: tuple[int, ...] = ()  # latent columns that another factor reads too; only joint proposals move them
 
     @property
     def name(self) -> str:
@@ -187,6 +188,8 @@ class SelfMasks(RowFactor[MaskParameters]):
         columns = np.array([member.column for member in self.members])
         offset, slopes, precision = given.gaussians.full_conditionals(completed, columns, rng)
         for at, member in enumerate(self.members):
+            if member.column in self.shared_columns:
+                continue
             missing = cells.missing(at)
             labels = completed.labels[missing]
             mean = offset[missing, at] + np.einsum("ij,ij->i", slopes[labels, at], latent[missing, : slopes.shape[2]])

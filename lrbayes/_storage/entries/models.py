@@ -18,7 +18,7 @@ from lrbayes._parts.weights import DirichletWeights, StickBreakingWeights
 from lrbayes._priors import Priors
 from lrbayes._storage.values import Entry
 
-_MODEL = ("missingness", "priors", "standardize", "columns", "covariates")
+_MODEL = ("missingness", "priors", "standardize", "columns", "covariates", "outcome")
 _COVARIANCE = ("n_columns", "n_clusters", "rank", "priors", "column_variances")
 
 ENTRIES: dict[str, Entry] = {
@@ -48,7 +48,7 @@ ENTRIES: dict[str, Entry] = {
     "stick_breaking_weights": Entry.of(StickBreakingWeights, "n_clusters", "concentration"),
     "intervals": Entry.of(Intervals, "members"),
     "interval_column": Entry.of(IntervalColumn, "column", "thresholds"),
-    "self_masks": Entry.of(SelfMasks, "members", "predictors", "intervals"),
+    "self_masks": Entry.of(SelfMasks, "members", "predictors", "intervals", "shared_columns"),
     "masked_column": Entry.of(
         MaskedColumn,
         "label",

@@ -1,0 +1,1 @@
+"""The analysis as a factor of the joint model."""

@@ -1,0 +1,280 @@
+"""The outcome's likelihood as a factor of each row (Bartlett et al. 2015; Luedtke, Robitzsch and West 2020)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from lrbayes._core.types import Floats, Indices, Label, Mask, Matrix, Rng, Tensor, Vector
+from lrbayes._data.codecs import Constant, Levels
+from lrbayes._data.encoding import CodedTable
+from lrbayes._parts.intervals import Intervals
+from lrbayes._parts.outcomes.consequences import Consequences
+from lrbayes._parts.outcomes.families import Cases, Family, NormalPrior, OutcomeParameters, Response
+from lrbayes._parts.outcomes.reading import OutcomeRows, ResponseMap, read_rows
+from lrbayes._parts.outcomes.terms import Codes, Input, Terms
+from lrbayes._parts.part import Parameters, Quantity, Reported, Work
+from lrbayes._parts.roles import Given, RowFactor
+from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._parts.statistics import Statistics
+
+_CANDIDATES = 6
+_OUTCOME_CANDIDATES = 16
+_IMPOSSIBLE = -1e100  # finite, so that a row leaves a start at which a term is undefined
+_LOG_STEPS = (-4.5, -0.5)  # the range of a random walk's step, in conditional standard deviations
+
+
+class _Holes(NamedTuple):
+    """Some rows in which one input is unknown, with all else that their factor depends on."""
+
+    input: Input
+    codes: Codes  # each (m,)
+    latent: Matrix  # (m, the input's width)
+    response: Response
+
+
+def _choose(log_weights: Matrix, rng: Rng) -> Indices:
+    """For each column, a line in proportion to its weight."""
+    cumulative = np.exp(log_weights - log_weights.max(0)).cumsum(0)
+    return (cumulative < rng.random(cumulative.shape[1]) * cumulative[-1]).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeFactor(RowFactor[OutcomeParameters]):
+    """Each coefficient of the whitened design is N(prior_mean, prior_sd^2).
+
+    A row that lacks the outcome has no factor, unless auxiliary columns tell of it.
+    """
+
+    terms: Terms
+    family: Family
+    prior_mean: tuple[float, ...]
+    prior_sd: float
+    intervals: Intervals | None = None  # has the predictors' thresholds
+    consequences: Consequences | None = None
+    shared_columns: tuple[int, ...] = ()  # latent columns that another factor reads too; only joint proposals move them
+
+    @property
+    def name(self) -> str:
+        return "outcome"
+
+    def initial(self) -> OutcomeParameters:
+        return OutcomeParameters(np.array(self.prior_mean), self.family.initial_auxiliary())
+
+    def variable_names(self) -> list[str]:
+        return ["outcome_coefficients", "outcome_auxiliary"]
+
+    @cached_property
+    def response_map(self) -> ResponseMap | None:
+        """None unless the outcome's holes can be filled."""
+        return ResponseMap.of(self.terms)
+
+    def encode(self, table: CodedTable) -> OutcomeRows:
+        return read_rows(self.terms, self.family, self.response_map, table)
+
+    @cached_property
+    def predictors(self) -> dict[int, Input]:
+        """The inputs whose holes the model draws, by their position among all."""
+        not_drawn = {*self.terms.formula.outcome.labels, *self.terms.relations.dependent_of}
+        return {at: one for at, one in enumerate(self.terms.inputs) if one.label not in not_drawn}
+
+    @cached_property
+    def covariates_read(self) -> tuple[int, ...]:
+        return tuple(
+            one.place for one in self.predictors.values() if isinstance(one.codec, Levels) and not one.codec.cuts
+        )
+
+    # The rows
+
+    def counted(self, rows: Rows) -> Mask:
+        """The rows that have a factor."""
+        own: OutcomeRows = rows.inputs[self.name]
+        return np.where(np.isnan(own.response), self.consequences is not None, own.applies)
+
+    def _decode(self, one: Input, latent: Floats, parameters: Parameters) -> Floats:
+        thresholds = np.empty(0)
+        if self.intervals is not None:
+            thresholds = self.intervals.thresholds(parameters[self.intervals], one.place)
+        return one.codec.decode(latent, thresholds)  # type: ignore[union-attr]
+
+    def codes(
+        self, parameters: Parameters, rows: Rows, completed: CompletedRows, which: Indices
+    ) -> dict[Label, Vector]:
+        """The inputs' codes in some completed rows."""
+        assert completed.covariates is not None
+        codes = rows.inputs[self.name].codes[which]
+        for at, one in self.predictors.items():
+            holes = np.isnan(codes[:, at]).nonzero()[0]
+            if isinstance(one.codec, Constant):
+                codes[holes, at] = one.codec.code
+            elif len(holes) and one.codec.cuts:
+                codes[holes, at] = self._decode(one, completed.latent[which[holes], one.span], parameters)
+            elif len(holes):
+                codes[holes, at] = completed.covariates[which[holes], one.place]
+        return self.terms.by_label(codes)
+
+    def response(self, rows: Rows, completed: CompletedRows, which: Indices) -> Response:
+        """The responses of some completed rows."""
+        assert completed.covariates is not None
+        own: OutcomeRows = rows.inputs[self.name]
+        response = Response(own.response, own.exposure, own.ending).take(which)
+        holes = np.isnan(response.values).nonzero()[0]
+        if len(holes) and self.response_map is not None:
+            stored = completed.covariates[which[holes], self.response_map.place]
+            response.values[holes] = self.response_map.responses(stored)
+        return response
+
+    @np.errstate(all="ignore")
+    def _log_likelihood(self, own: OutcomeParameters, codes: Codes, response: Response) -> Matrix:
+        """That of m rows (candidates, m), whose codes are given for one set of candidates after another."""
+        predictor = self.terms.predictor(codes, own.coefficients).reshape(-1, len(response.values))
+        return np.fmax(self.family.log_likelihood(predictor, response, own.auxiliary), _IMPOSSIBLE)
+
+    def log_factor(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Vector:
+        log_factor = np.zeros(len(rows))
+        has_holes = np.isnan(rows.inputs[self.name].codes[:, list(self.predictors)]).any(1)
+        which = (has_holes & self.counted(rows)).nonzero()[0]
+        if len(which):
+            codes = self.codes(parameters, rows, completed, which)
+            log_factor[which] = self._log_likelihood(parameters[self], codes, self.response(rows, completed, which))[0]
+        return log_factor
+
+    def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:
+        """Move each missing predictor given the rest of its row, and then the missing outcomes."""
+        counted = self.counted(given.rows)
+        for at, one in self.predictors.items():
+            which = (np.isnan(given.rows.inputs[self.name].codes[:, at]) & counted).nonzero()[0]
+            if len(which) and one.codec.cuts and one.place not in self.shared_columns:
+                self._move_predictor(given, completed, one, which, rng)
+        return self._with_new_outcomes(given, completed, rng)
+
+    def _move_predictor(self, given: Given, completed: CompletedRows, one: Input, which: Indices, rng: Rng) -> None:
+        """Redraw an input's latent cells in some rows, in place."""
+        parameters, gaussians, rows = given
+        codes = self.codes(parameters, rows, completed, which)
+        response = self.response(rows, completed, which)
+        columns = np.arange(one.span.start, one.span.stop)
+        offset, slopes, precision = gaussians.full_conditionals(completed, columns, rng)
+        labels = completed.labels[which]
+        for at, column in enumerate(columns):
+            latent = completed.latent[which]
+            mean = offset[which, at] + np.einsum("ij,ij->i", slopes[labels, at], latent[:, : slopes.shape[2]])
+            holes = _Holes(one, codes, latent[:, one.span], response)
+            completed.latent[which, column] = self._move(
+                parameters, holes, at, mean, precision[labels, at] ** -0.5, rng
+            )
+
+    def _move(self, parameters: Parameters, holes: _Holes, at: int, mean: Vector, sd: Vector, rng: Rng) -> Vector:
+        """A step on N(mean, sd^2) times the factor, for the input's latent column `at`.
+
+        First choose among evenly spaced quantiles of the normal that include the cell's own, which finds either root
+        of a square. Then take a short step of a random walk, for a factor that is sharper than that grid.
+        """
+
+        def log_likelihood(scores: Matrix) -> Matrix:
+            latent = np.tile(holes.latent, (len(scores), 1))
+            latent[:, at] = (mean + sd * scores).ravel()
+            codes = {label: np.tile(own, len(scores)) for label, own in holes.codes.items()}
+            codes[holes.input.label] = self._decode(holes.input, latent, parameters)
+            return self._log_likelihood(parameters[self], codes, holes.response)
+
+        current = (holes.latent[:, at] - mean) / sd
+        scores = ndtri(((ndtr(current) + np.arange(_CANDIDATES)[:, None] / _CANDIDATES) % 1).clip(1e-300))
+        scores[0] = current
+        heights = log_likelihood(scores)
+        chosen = (_choose(heights, rng), np.arange(len(current)))
+        current = scores[chosen]
+        if not isinstance(holes.input.codec, Levels):
+            proposal = current + np.exp(rng.uniform(*_LOG_STEPS, len(current))) * rng.standard_normal(len(current))
+            gain = log_likelihood(proposal[None])[0] - heights[chosen] - (proposal**2 - current**2) / 2
+            current = np.where(gain > -rng.standard_exponential(len(current)), proposal, current)
+        return mean + sd * current
+
+    def _simulated(
+        self, parameters: Parameters, rows: Rows, completed: CompletedRows, which: Indices, count: int, rng: Rng
+    ) -> Floats | None:
+        """So many new responses for some rows, (count, m); NaN where a term is undefined."""
+        own = parameters[self]
+        predictor = self.terms.predictor(self.codes(parameters, rows, completed, which), own.coefficients)
+        is_defined = np.isfinite(predictor)
+        predictors = np.tile(np.where(is_defined, predictor, 0), (count, 1))
+        simulated = self.family.simulate(predictors, self.response(rows, completed, which), own.auxiliary, rng)
+        return None if simulated is None else np.where(is_defined, simulated, np.nan)
+
+    def simulate(self, parameters: Parameters, rows: Rows, completed: CompletedRows, rng: Rng) -> Floats | None:
+        """A replicate of each row's response (n,), unless it is a time that may be censored."""
+        simulated = self._simulated(parameters, rows, completed, np.arange(len(rows)), 1, rng)
+        return None if simulated is None else simulated[0]
+
+    def _with_new_outcomes(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:
+        """Draw them from the regression; with auxiliary columns, choose among such draws and the current one."""
+        which = np.isnan(given.rows.inputs[self.name].response).nonzero()[0]
+        if not len(which) or self.response_map is None:
+            return completed
+        assert completed.covariates is not None
+        count = 1 if self.consequences is None else _OUTCOME_CANDIDATES
+        simulated = self._simulated(given.parameters, given.rows, completed, which, count, rng)
+        assert simulated is not None
+        current = completed.covariates[which, self.response_map.place]
+        candidates = self.response_map.stored(simulated)
+        candidates = np.where(np.isnan(candidates), current, candidates)
+        chosen = candidates[0]
+        if self.consequences is not None:
+            slope, curvature = self.consequences.log_density_of_changes(given, completed, rng)
+            candidates = np.vstack([current, candidates])
+            changes = candidates - current
+            log_weights = changes * (slope[which] - curvature[which] * changes / 2)
+            chosen = candidates[_choose(log_weights, rng), np.arange(len(which))]
+        covariates = completed.covariates.copy()
+        covariates[which, self.response_map.place] = chosen
+        if self.consequences is None or completed.shifts is None:
+            return completed._replace(covariates=covariates)
+        effects = self.consequences.shift(given.parameters[self.consequences], covariates).effects[0]
+        change = (covariates - completed.covariates)[:, [self.response_map.place]] @ effects
+        return completed._replace(covariates=covariates, shifts=completed.shifts + change)
+
+    # The parameters
+
+    def statistics(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Cases:
+        which = self.counted(rows).nonzero()[0]
+        with np.errstate(all="ignore"):
+            design, offset = self.terms.whitened(self.codes(parameters, rows, completed, which))
+        # Only at a chain's start can a term be undefined.
+        defined = np.isfinite(design.sum(1) + offset).nonzero()[0]
+        return Cases(design[defined], offset[defined], self.response(rows, completed, which[defined]))
+
+    def draw(self, parameters: Parameters, statistics: Statistics, rng: Rng) -> OutcomeParameters:
+        prior = NormalPrior(np.array(self.prior_mean), np.full(len(self.prior_mean), self.prior_sd))
+        return self.family.draw(parameters[self], statistics.by_part[self.name], prior, rng)
+
+    def work(self) -> Work:
+        d = len(self.prior_mean)
+        moved = sum(max(1, len(one.codec.cuts)) for one in self.predictors.values())
+        return Work(
+            row_ns=600 + 20 * d + moved * (200 + 25 * d), interpreter_us=1000 + moved * (300 + 30 * d), queueing=1
+        )
+
+    # Reporting
+
+    def slopes(self, draws: OutcomeParameters) -> Floats:
+        """The coefficients (..., d) of the formula's own terms."""
+        return draws.coefficients @ self.terms.whitening.basis.T
+
+    def monitored(self, draws: OutcomeParameters) -> list[Quantity]:
+        return [Quantity("analysis's coefficients", [()] * len(self.prior_mean), self.slopes(draws))]
+
+    def reported(self, draws: OutcomeParameters) -> list[Reported]:
+        return [Reported("coefficient", self.slopes(draws), {"term": self.terms.design.names})]
+
+    # The PyMC graph
+
+    def add_priors(self) -> Any:
+        raise NotImplementedError
+
+    def free_cells(self, rows: Rows) -> Mask:
+        raise NotImplementedError
+
+    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor) -> None:
+        raise NotImplementedError
