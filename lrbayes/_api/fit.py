@@ -114,7 +114,7 @@ class Fit(LatentViews, Displayed):
             every column but the covariates and the derived ones, over the positions of its observed rows. Levels
             that are no numbers count from 0, in the order of the attribute ``levels``. A Dask frame's fit has neither.
         predictive_draws : int, optional
-            How many draws of each chain get a replicate. By default all, or as many as take 80 MB; about 200 in all
+            How many draws of each chain get a replicate. By default all, or as many as take 80 MB; 100 in all
             with an outcome or incomplete covariates. A table of over 100,000 cells gives a sample of its rows.
 
         Examples
@@ -129,7 +129,7 @@ class Fit(LatentViews, Displayed):
         if predictive_draws is not None:
             check_integer("predictive_draws", predictive_draws)
         groups = {"posterior": self._record.identified.copy(deep=True)}
-        if log_likelihood:
+        if log_likelihood and self.model.outcome is None:
             groups["log_likelihood"] = self.log_likelihood().drop_vars("row").to_dataset(name="x")
         if posterior_predictive and self._record.has_rows:
             predictive = replicates(self._posterior, self._record.data, predictive_draws)
@@ -318,6 +318,7 @@ class Fit(LatentViews, Displayed):
         """The log density of each row's observed cells, in the data's units; mechanisms' terms are left out.
 
         Rows with several discrete or censored cells have no closed form, and get a simulation estimate.
+        A model with an outcome is refused.
 
         Parameters
         ----------
@@ -332,6 +333,11 @@ class Fit(LatentViews, Displayed):
         >>> fit.log_likelihood().sizes["row"]
         153
         """
+        if self.model.outcome is not None:
+            raise ModelError(
+                "log_likelihood is not available with outcome=: the outcome's density would have to be integrated over "
+                "each row's holes. Check the model with overimpute, predictive_check or to_idata's replicates."
+            )
         rows = self._record.rows(data)
         check_size(8.0 * self._posterior.size * len(rows), "The log likelihood", "Pass some of the rows as data=")
         values = log_likelihood(self._posterior, rows)

@@ -234,7 +234,7 @@ class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
         >>> pooled = fit.imputations(20).pool(lambda table: (table["Ozone"].mean(), table["Ozone"].sem() ** 2))
         """
         if analysis is None:
-            outcome = getattr(self.fit.model, "outcome", None) if self.fit else None
+            outcome = self.fit.model.outcome if self.fit else None
             if outcome is None:
                 raise ModelError(
                     "These tables were imputed without an analysis, so pool needs one, as in pool('y ~ x + z'). "

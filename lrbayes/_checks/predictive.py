@@ -8,7 +8,7 @@ import pandas as pd
 
 from lrbayes._core.errors import check_integer
 from lrbayes._core.parallel import one_blas_thread
-from lrbayes._core.types import Label
+from lrbayes._core.types import Label, Rng
 from lrbayes._data.codecs import Levels, Numbers
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel
@@ -17,7 +17,7 @@ from lrbayes._parts.rows import CompletedRows
 from lrbayes._posterior.cells import numbers_of
 from lrbayes._posterior.moments import has_moments
 from lrbayes._posterior.record import FitRecord
-from lrbayes._posterior.replicates import simulate_rows
+from lrbayes._posterior.simulating import auxiliary_labels, simulate_auxiliary, simulate_rows
 
 _MOST_ROWS = 5000
 _MOST_COLUMNS_FOR_CORRELATIONS = 15
@@ -30,7 +30,7 @@ def _statistics(bound: BoundModel, completed: CompletedRows, parameters: Paramet
     found: _Statistics = {}
     standardised = {}
     for label, span in bound.encoding.spans.items():
-        if label in bound.encoding.covariate_positions or label in bound.encoding.relations.dependent_of:
+        if label in bound.encoding.positions or label in bound.encoding.relations.dependent_of:
             continue
         codec = bound.encoding.by_label[label]
         codes = bound.codes(label, completed, parameters, slice(None))
@@ -53,6 +53,19 @@ def _statistics(bound: BoundModel, completed: CompletedRows, parameters: Paramet
     return found
 
 
+def _simulated_statistics(bound: BoundModel, completed: CompletedRows, parameters: Parameters, rng: Rng) -> _Statistics:
+    """Those of a simulated table. All that involve an auxiliary column are given the outcome and its predictors."""
+    found = _statistics(bound, simulate_rows(bound, parameters, completed, rng), parameters)
+    auxiliary = auxiliary_labels(bound)
+    if auxiliary:
+        correlations = {f"with {label}" for label in auxiliary}
+        given = _statistics(bound, simulate_auxiliary(bound, parameters, completed, rng), parameters)
+        found |= {
+            (label, name): given[label, name] for label, name in given if label in auxiliary or name in correlations
+        }
+    return found
+
+
 @one_blas_thread
 def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
     """Under each of so many draws, compare the completed table with one that is simulated afresh."""
@@ -69,8 +82,7 @@ def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
         parameters = posterior.at(index)
         completed = next(completing.chain(parameters, rng))
         of_completed.append(_statistics(posterior.bound, completed, parameters))
-        simulated = simulate_rows(posterior.joint, parameters, len(rows), completed.covariates, rng)
-        of_simulated.append(_statistics(posterior.bound, simulated, parameters))
+        of_simulated.append(_simulated_statistics(posterior.bound, completed, parameters, rng))
     return _comparison(pd.DataFrame(of_completed), pd.DataFrame(of_simulated))
 
 

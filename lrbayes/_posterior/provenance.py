@@ -35,7 +35,7 @@ class Provenance:
         """What the sources can hold beyond straight lines. They all have the same outcome model, or none."""
         if not self.sources:
             return None
-        outcome = getattr(self.sources[0].record.posterior.bound.spec, "outcome", None)
+        outcome = self.sources[0].record.posterior.bound.spec.outcome
         of_mixtures = sum(source.n_tables for source in self.sources if source.record.posterior.joint.n_clusters > 1)
         return Imputer(None if outcome is None else outcome.formula, is_mixture=2 * of_mixtures > self.n_drawn)
 

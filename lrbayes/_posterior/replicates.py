@@ -1,5 +1,6 @@
-"""Posterior predictive draws: the table simulated afresh under draws of the parameters."""
+"""Posterior predictive draws of the observed cells, as ArviZ takes them."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,12 +14,14 @@ from lrbayes._data.coded import CodedTable
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.kinds import Censored
 from lrbayes._engines.imputation import RowSampler
-from lrbayes._parts.joint import JointModel
-from lrbayes._parts.part import Parameters
-from lrbayes._parts.roles import LatentMap, RowFactor
+from lrbayes._formulas import Support
+from lrbayes._models.bound import BoundModel, EncodedTable
+from lrbayes._parts.outcomes.outcome import OutcomeFactor
+from lrbayes._parts.outcomes.reading import OutcomeRows
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._posterior.cells import numbers_of
 from lrbayes._posterior.posterior import Posterior
+from lrbayes._posterior.simulating import auxiliary_labels, simulate_auxiliary, simulate_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,15 +49,6 @@ class _Variable(NamedTuple):
     levels: tuple[object, ...] = ()  # that the values 0, 1, ... stand for
 
 
-def simulate_rows(
-    joint: JointModel, parameters: Parameters, n_rows: int, covariates: Matrix | None, rng: Rng
-) -> CompletedRows:
-    """New rows with the given covariates, of which no cell is known and none is masked."""
-    unmasked = joint.without((RowFactor, LatentMap)).with_weights_alone()
-    empty = Rows(np.full((n_rows, joint.n_columns), np.nan), covariates=covariates)
-    return next(RowSampler(unmasked, empty).chain(parameters, rng))
-
-
 def _as_numbers(codec: Codec, codes: Floats) -> Floats:
     """A column's codes as ArviZ gets them. A value beyond a detection limit would have been a hole."""
     values = numbers_of(codec, codes)
@@ -80,22 +74,44 @@ def _column_variable(codec: Codec, table: CodedTable, n_draws: int) -> _Variable
     return _Variable(str(codec.label), rows, observed, np.empty((n_draws, len(rows))), _is_discrete(codec), levels)
 
 
-def _replicated_variables(posterior: Posterior, data: IncompleteTable, indices: Indices, rng: Rng) -> list[_Variable]:
+def _outcome_variable(outcome: OutcomeFactor, rows: Rows, replicated: Matrix) -> _Variable:
+    """The observed responses, with theirs of the replicates (draws, n)."""
+    own: OutcomeRows = rows.inputs[outcome.name]
+    seen = np.flatnonzero(~np.isnan(own.response) & own.applies)
+    left_side = outcome.terms.outcome
+    is_discrete = left_side.support is not Support.REAL and bool(np.isfinite(replicated[:, seen]).all())
+    name = outcome.terms.formula.outcome.name
+    return _Variable(name, seen, own.response[seen], replicated[:, seen], is_discrete, left_side.classes)
+
+
+def _needs_completing(bound: BoundModel, rows: Rows) -> bool:
+    """Whether the replicates rest on cells that are missing. Each then takes a Markov chain of its own."""
+    return rows.lacks_covariates or bool(bound.joint.parts_of(OutcomeFactor))
+
+
+def _replicated_variables(posterior: Posterior, encoded: EncodedTable, indices: Indices, rng: Rng) -> list[_Variable]:
     """Simulate the rows once under each of some draws."""
     bound = posterior.bound
-    table, rows = bound.encode(data)
+    table, rows = encoded
     codecs = [codec for codec in bound.encoding.variables if codec.cuts]
     variables = [_column_variable(codec, table, len(indices)) for codec in codecs]
+    auxiliary = auxiliary_labels(bound)
+    outcomes = bound.joint.parts_of(OutcomeFactor)
+    responses = []
     completing = RowSampler(bound.joint_for(table), rows)
     for at, index in enumerate(indices):
         parameters = posterior.at(index)
-        covariates = rows.covariates
-        if rows.lacks_covariates:
-            covariates = next(completing.chain(parameters, rng)).covariates
-        simulated = simulate_rows(bound.joint, parameters, len(rows), covariates, rng)
+        known = CompletedRows(rows.values, np.zeros(len(rows), np.int64), np.zeros(len(rows)), None, rows.covariates)
+        if _needs_completing(bound, rows):
+            known = next(completing.chain(parameters, rng))
+        fresh = simulate_rows(bound, parameters, known, rng)
+        following = simulate_auxiliary(bound, parameters, known, rng) if auxiliary else fresh
         for codec, variable in zip(codecs, variables, strict=True):
-            codes = bound.codes(codec.label, simulated, parameters, variable.rows)
-            variable.replicated[at] = _as_numbers(codec, codes)
+            simulated = following if codec.label in auxiliary else fresh
+            variable.replicated[at] = _as_numbers(codec, bound.codes(codec.label, simulated, parameters, variable.rows))
+        responses += [outcome.simulate(parameters, rows, known, rng) for outcome in outcomes]
+    if responses and responses[0] is not None:
+        variables.insert(0, _outcome_variable(outcomes[0], rows, np.array(responses)))
     return variables
 
 
@@ -128,13 +144,13 @@ def _labelled(variables: list[_Variable], n_chains: int, draws: Indices, positio
     return Predictive(xr.Dataset(replicated, of_draws | coords), xr.Dataset(observed, coords))
 
 
-def _usual_draws(posterior: Posterior, n_cells: int) -> int:
+def _usual_draws(posterior: Posterior, rows: Rows, n_cells: int) -> int:
     """How many draws of each chain get a replicate by default."""
-    joint = posterior.joint
-    # Where the rows must be completed first, each replicate takes a Markov chain of its own.
-    is_slow = joint.covariate_model is not None and joint.iterative
-    in_all = 2 * _FEWEST_DRAWS if is_slow else posterior.size
-    return max(1, int(min(in_all, _MOST_VALUES / n_cells)) // posterior.shape[0])
+    n_chains, _ = posterior.shape
+    affordable = max(1, int(_MOST_VALUES / n_cells) // n_chains)
+    if _needs_completing(posterior.bound, rows):
+        return min(affordable, math.ceil(_FEWEST_DRAWS / n_chains))
+    return affordable
 
 
 @one_blas_thread
@@ -145,10 +161,11 @@ def replicates(posterior: Posterior, data: IncompleteTable, draws: int | None) -
     width = len(posterior.encoding.variables)
     most_rows = max(_FEWEST_ROWS, int(_MOST_VALUES / min(_FEWEST_DRAWS, posterior.size) / width))
     positions = np.sort(rng.permutation(len(data))[:most_rows])
+    encoded = posterior.bound.encode(data.take(positions))
     n_cells = len(positions) * width
-    count = min(length, draws or _usual_draws(posterior, n_cells))
+    count = min(length, draws or _usual_draws(posterior, encoded.rows, n_cells))
     check_size(8.0 * n_chains * count * n_cells, "The posterior predictive draws", "Lower predictive_draws=")
     chosen = np.arange(count) * length // count
     indices = (length * np.arange(n_chains)[:, None] + chosen).ravel()
-    variables = _replicated_variables(posterior, data.take(positions), indices, rng)
+    variables = _replicated_variables(posterior, encoded, indices, rng)
     return _labelled(variables, n_chains, chosen, positions)

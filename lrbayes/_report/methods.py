@@ -84,7 +84,8 @@ def _modelling(fit: FitRecord) -> str:
     """The sentence on the model and how it was fitted."""
     model = _model(fit)
     algorithm = _algorithm(fit)
-    return f"The variables were modelled jointly by {model}, fitted by {algorithm}, in lrbayes {__version__}."
+    subject = "The variables" if fit.posterior.bound.spec.outcome is None else "The variables other than the outcome"
+    return f"{subject} were modelled jointly by {model}, fitted by {algorithm}, in lrbayes {__version__}."
 
 
 def _assumptions(fit: FitRecord) -> Iterator[str]:

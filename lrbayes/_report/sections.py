@@ -16,10 +16,14 @@ from lrbayes._posterior.record import FitRecord
 from lrbayes._posterior.summary import summary_table
 from lrbayes._report.figures import picture
 from lrbayes._report.page import heading, paragraph
-from lrbayes._report.treatment import kind_name
+from lrbayes._report.treatment import kind_name, regression_name
 from lrbayes._tables import CompletedTables
 
 _MOST_EFFECTS = 2000
+_SCALE_OF_TERMS = (
+    "Coefficients are on the scale of the linear predictor. They come from this fit's joint model, priors included, "
+    "and not from Rubin's rules. Intervals, if any, hold 95%."
+)
 _UNITS_OF_EFFECTS = (
     "An effect is per unit of a numeric covariate, or of a level against the first. It is in the column's own units; "
     "on the scale of its link if it has one; and for a category or an empirical margin, in residual standard "
@@ -71,8 +75,22 @@ def estimates(fit: FitRecord, of: str = "") -> Iterator[str]:
         yield picture("Traces", plots.traces, fit)
 
 
+def _outcome_terms(fit: FitRecord, of: str) -> Iterator[str]:
+    """The posterior of the outcome model's coefficients."""
+    outcome = fit.posterior.bound.spec.outcome
+    assert outcome is not None
+    table = coefficient_table(fit.posterior, prob=0.95).dropna(axis=1, how="all")
+    yield heading(f"Outcome model{of}")
+    yield paragraph(f"The {regression_name(outcome.family)} {outcome.formula}. {_SCALE_OF_TERMS}")
+    yield html_table(table, None)
+    yield picture("Coefficients of the outcome model", plots.coefficients, fit)
+
+
 def coefficients(fit: FitRecord, of: str = "") -> Iterator[str]:
-    """The covariates' effects, if the model has any."""
+    """The outcome's terms, or else the covariates' effects, if the model has either."""
+    if fit.posterior.bound.spec.outcome is not None:
+        yield from _outcome_terms(fit, of)
+        return
     if not fit.posterior.encoding.covariate_positions:
         return
     table = coefficient_table(fit.posterior, prob=0.95).dropna(axis=1, how="all")

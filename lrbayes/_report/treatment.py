@@ -28,6 +28,19 @@ _KINDS = {
     "Ordinal": "as ordinal",
     "Positive": "as positive",
 }
+_REGRESSIONS = {
+    "gaussian": "linear regression",
+    "binomial": "logistic regression",
+    "poisson": "Poisson regression",
+    "negative_binomial": "negative binomial regression",
+    "ordinal": "proportional odds regression",
+    "cox": "proportional hazards regression",
+}
+
+
+def regression_name(family: str | None) -> str:
+    """An outcome's family in words."""
+    return _REGRESSIONS[str(family)]
 
 
 def kind_name(kind: object) -> str:
@@ -47,10 +60,10 @@ def _how_treated(codec: Codec) -> str:
 
 
 def _kinds(encoding: Encoding) -> Iterator[str]:
-    """Sentences on the kinds of the columns that are no covariates, and on those that were passed through."""
+    """Sentences on the kinds of the columns but the covariates and outcomes, and on those passed through."""
     by_words: dict[str, list[Label]] = {}
     for codec in encoding.variables:
-        if codec.label not in encoding.covariate_positions and not isinstance(codec, Dependent):
+        if codec.label not in encoding.positions and not isinstance(codec, Dependent):
             by_words.setdefault(_how_treated(codec), []).append(codec.label)
     phrases = [f"{words} ({listing(labels)})" for words, labels in by_words.items()]
     if phrases:
@@ -100,8 +113,19 @@ def _covariates(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
         )
 
 
+def _outcome(fit: FitRecord) -> Iterator[str]:
+    """The sentence on the outcome model, if there is one."""
+    outcome = fit.posterior.bound.spec.outcome
+    if outcome is not None:
+        yield (
+            f"The {regression_name(outcome.family)} {outcome.formula} was a factor of the joint model, which made the "
+            "imputations compatible with that analysis."
+        )
+
+
 def treatment(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
     """Sentences on every column. `filled` names those in which holes were filled, perhaps of new rows."""
+    yield from _outcome(fit)
     yield from _relations(fit.posterior.encoding)
     yield from _covariates(fit, filled)
     yield from _kinds(fit.posterior.encoding)

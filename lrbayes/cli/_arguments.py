@@ -19,6 +19,9 @@ MODELS = {
     "dp": "DPMixture",
 }
 USUAL_M = 20
+_OUTCOME_FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "ordinal", "cox"]
+_POOLED_FAMILIES = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "ordinal", "multinomial", "cox"]
+_FORMULA = 'such as "y ~ x + `body mass`"'
 
 
 class _Command(NamedTuple):
@@ -60,6 +63,9 @@ def parser() -> argparse.ArgumentParser:
 
 def _impute(command: argparse.ArgumentParser) -> None:
     """The flags of ``lrbayes impute``."""
+    jointly = 'impute jointly with this regression, such as "y ~ x * z", to keep its products and curves'
+    command.add_argument("--analysis", metavar="FORMULA", help=jointly)
+    _add_family(command, _OUTCOME_FAMILIES)
     _add_run(command, "where to write them")
     _add_model(command)
     command.add_argument("--save", metavar="FIT.nc", help="also save the fit that gave most tables")
@@ -72,7 +78,11 @@ def _inspect(command: argparse.ArgumentParser) -> None:
 
 def _pool(command: argparse.ArgumentParser) -> None:
     """The flags of ``lrbayes pool``."""
-    _add_analysis(command)
+    regression = command.add_mutually_exclusive_group(required=True)
+    regression.add_argument("--formula", help=_FORMULA)
+    jointly = "as --formula, and impute jointly with it, to keep its products and curves"
+    regression.add_argument("--analysis", metavar="FORMULA", help=jointly)
+    _add_family(command, _POOLED_FAMILIES)
     command.add_argument("--weights", metavar="COLUMN", help="sampling weights, for design-based errors")
     command.add_argument("--cluster", metavar="COLUMN", help="primary sampling units, or clusters for robust errors")
     command.add_argument("--strata", metavar="COLUMN", help="a survey's strata")
@@ -82,7 +92,9 @@ def _pool(command: argparse.ArgumentParser) -> None:
 
 def _sensitivity(command: argparse.ArgumentParser) -> None:
     """The flags of ``lrbayes sensitivity``."""
-    _add_analysis(command)
+    command.add_argument("--formula", required=True, help=_FORMULA)
+    command.set_defaults(analysis=None)
+    _add_family(command, _POOLED_FAMILIES)
     command.add_argument("--column", action="append", required=True, metavar="A,B", help="whose holes are in doubt")
     grid = command.add_mutually_exclusive_group()
     add_numbers = partial(grid.add_argument, type=_numbers, nargs="+", action="extend", metavar="X,Y")
@@ -155,10 +167,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         model.add_argument(flag, type=int)
 
 
-def _add_analysis(command: argparse.ArgumentParser) -> None:
-    """The regression to run on each completed table."""
-    command.add_argument("--formula", required=True, help='such as "y ~ x + `body mass`"')
-    families = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "ordinal", "multinomial", "cox"]
+def _add_family(command: argparse.ArgumentParser, families: list[str]) -> None:
+    """The family of the regression."""
     command.add_argument("--family", type=str.lower, choices=families, metavar="NAME", help=", ".join(families))
 
 

@@ -79,7 +79,7 @@ def _na_values(given: list[str]) -> NaValues:
 
 def _untouched(args: Namespace) -> tuple[str, ...]:
     """The excluded columns that no formula or condition mentions, and that need not be read as numbers."""
-    expressions = " ".join(getattr(args, flag, None) or "" for flag in ("formula", "where"))
+    expressions = " ".join(getattr(args, flag, None) or "" for flag in ("formula", "analysis", "where"))
     # The file is not read yet, so a value with a comma may be one name or several.
     possible = [*split_names(args.exclude), *args.exclude]
     return tuple(name for name in possible if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expressions))

@@ -8,9 +8,10 @@ from lrbayes._core.display import printable
 from lrbayes._core.errors import DataError, ModelError
 
 _FLAGS = "sep|decimal|encoding|header|sheet|na_values|exclude|draws|tune|thin|method|rank|level|family"
-_FLAGS += "|weights|cluster|strata"
+_FLAGS += "|weights|cluster|strata|analysis"
 # Python's spelling of an option, and the command's. They are applied in this order.
 _REWORDINGS = {
+    r"analysis= in lb\.impute, or as a model's outcome=": "--analysis",
     r"exclude=\[(.*?)\]": r"--exclude \1",
     rf"\b[Tt]he option ({_FLAGS})\b": r"--\1",
     rf"(?<![\w('`])({_FLAGS})=(?=[^\s.,;])": r"--\1 ",

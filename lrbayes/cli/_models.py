@@ -78,7 +78,16 @@ def draw_imputations(args: Namespace, source: Input, m: int) -> "lb.Imputations"
             )
         kinds = _kinds(args, source.frame)
         covariates = _covariates(args, source.frame)
-        imputations = lb.impute(source.frame, m, columns=kinds, covariates=covariates, **run_options(args, source))
+        imputations = lb.impute(
+            source.frame,
+            m,
+            columns=kinds,
+            covariates=covariates,
+            analysis=args.analysis,
+            # Without --analysis, the family is that of --formula, which has no part in the imputation.
+            family=None if args.analysis is None else args.family,
+            **run_options(args, source),
+        )
     else:
         model = build_model(args.model, args, source.frame)
         fit = lb.fit(model, source.frame, args.method or "gibbs", **run_options(args, source), **sampler_options(args))
@@ -105,6 +114,8 @@ def build_model(name: str, args: Namespace, frame: pd.DataFrame) -> "lb.Model":
             if keyword not in accepted:
                 raise ModelError(f"--model {name} does not take {flag}.")
             options[keyword] = value
+    if args.analysis is not None:
+        options["outcome"] = lb.Outcome(args.analysis, args.family)
     if name == "mixture" and args.clusters is None:
         raise ModelError("--model mixture needs --clusters; --model dp learns their number.")
     if "blocks" in accepted and not args.block:

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
-from lrbayes._core.errors import DataError
+from lrbayes._core.errors import DataError, ModelError
 from lrbayes._io.cells import Stored, Verbatim
 from lrbayes._io.numerals import has_leading_zero
 from lrbayes._io.writing import check_contents, ending_of, write_table
@@ -17,6 +17,8 @@ from lrbayes.cli._output import check_outputs
 def run(args: Namespace) -> None:
     """Impute the file, and write the tables and whatever else the flags ask for."""
     check_outputs(args.file, args.output, save=args.save, report=args.report)
+    if args.family is not None and args.analysis is None:
+        raise ModelError('--family is that of a regression; give its formula too, as in --analysis "y ~ x * z".')
     m = number_of_tables(args, least=1)
     source = read_input(args)
     source.require_one_table("impute")

@@ -21,7 +21,7 @@ def run(args: Namespace) -> None:
     else:
         imputations = _held_imputations(args, source.imputations, source.exclude)
     pooled = imputations.pool(
-        args.formula,
+        args.formula if args.analysis is None else args.analysis,
         args.family,
         weights=args.weights,
         cluster=args.cluster,
@@ -44,6 +44,8 @@ def _held_imputations(args: Namespace, held: LongForm, exclude: list[str]) -> "l
     needless = imputation_flags(args)
     if needless:
         warn(f"The file already holds imputations, and all of them are pooled; {', '.join(needless)} has no effect.")
+    if args.analysis is not None:
+        warn("The file already holds imputations, so --analysis is only pooled, as --formula is; it imputes nothing.")
     imputations = lb.Imputations.from_long(held.frame)
     warn_of_missing_codes(held.first_table()[1], exclude)
     return imputations
