@@ -1,41 +1,56 @@
 """The graph as the user sees it: with the table's labels, and the completed table ``x`` in the data's units."""
 
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from lrbayes._core.types import Label, Tensor
+from lrbayes._core.types import Indices, Label, Tensor
 from lrbayes._data.codecs import Codec, Levels, Numbers
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.ties import Ties
 from lrbayes._graph.build import Graph, build
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts import constraints
+from lrbayes._parts.part import Parameters
 from lrbayes._parts.rows import Rows
 
 
-def _codes(bound: BoundModel, graph: Graph, codec: Codec) -> Tensor:
-    """One column's codes (n,), whether it is a covariate or not."""
-    position = bound.encoding.covariate_positions.get(codec.label)
+class LatentTable(NamedTuple):
+    """A completed table on its latent scale, as tensors or as arrays."""
+
+    latent: Tensor  # (n, p)
+    covariates: Tensor  # (n, c), or None
+    parameters: Parameters
+    xp: ModuleType = pt  # or NumPy
+
+
+def column_codes(bound: BoundModel, table: LatentTable, codec: Codec, rows: Indices | slice = slice(None)) -> Tensor:
+    """One column's codes in some rows, whether it is a covariate or not."""
+    position = bound.encoding.positions.get(codec.label)
     if position is None:
         span = bound.encoding.variable_spans[codec.label]
-        return bound.decode(codec.label, graph.latent[:, span.start : span.stop], graph.priors, pt)
-    column = graph.covariates[:, position]
-    return codec.scale.value(column, pt) if isinstance(codec, Numbers) else column
+        return bound.decode(codec.label, table.latent[:, span.start : span.stop][rows], table.parameters, table.xp)
+    column = table.covariates[:, position][rows]
+    return codec.scale.value(column, table.xp) if isinstance(codec, Numbers) else column
 
 
-def _dependent_columns(bound: BoundModel, graph: Graph, ties: Ties) -> dict[Label, Tensor]:
+def dependent_columns(ties: Ties, codes_of: Callable[[Codec], Tensor], xp: ModuleType = pt) -> dict[Label, Tensor]:
     """The dependent columns (n,) and their inputs, as numbers. An observed cell stays as it is."""
     numbers = {}
     for source in ties.relations.sources:
-        numbers[source.label] = _codes(bound, graph, source.codec)
+        numbers[source.label] = codes_of(source.codec)
         if isinstance(source.codec, Levels):
-            numbers[source.label] = pt.constant(source.level_numbers)[numbers[source.label].astype("int64")]
+            numbers[source.label] = xp.take(source.level_numbers, numbers[source.label].astype("int64"))
     for dependent in ties.relations.dependents:
         seen = ties.observed.numbers[dependent.label]
-        computed = dependent.expression.evaluate(numbers, pt)
-        numbers[dependent.label] = pt.where(np.isnan(seen), computed, np.nan_to_num(seen))
+        computed = dependent.expression.evaluate(numbers, xp)
+        numbers[dependent.label] = xp.where(np.isnan(seen), computed, np.nan_to_num(seen))
     return numbers
 
 
@@ -48,10 +63,11 @@ def in_data_units(bound: BoundModel, graph: Graph, ties: Ties | None = None) -> 
         centre = np.array([scale.centre for scale in linear])
         spread = np.array([scale.spread for scale in linear])
         return centre + spread * graph.latent
-    dependent = {} if ties is None else _dependent_columns(bound, graph, ties)
+    codes_of = partial(column_codes, bound, LatentTable(graph.latent, graph.covariates, graph.priors))
+    dependent = {} if ties is None else dependent_columns(ties, codes_of)
     columns = []
     for codec in codecs:
-        column = dependent[codec.label] if isinstance(codec, Dependent) else _codes(bound, graph, codec)
+        column = dependent[codec.label] if isinstance(codec, Dependent) else codes_of(codec)
         if isinstance(codec, Levels):
             column = pt.constant(np.array(codec.steps))[column.astype("int64")]
         columns.append(column)

@@ -1,0 +1,45 @@
+"""Copying variables from one PyMC model into another."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import pymc as pm
+from pytensor.graph.replace import clone_replace
+
+from lrbayes._core.types import Tensor
+
+
+def variables_of(model: pm.Model) -> list[Tensor]:
+    """All the named variables but the data."""
+    return [*model.free_RVs, *model.observed_RVs, *model.deterministics, *model.potentials]
+
+
+def copy_variables(
+    source: pm.Model,
+    target: pm.Model,
+    variables: Sequence[Tensor],
+    replacements: Mapping[Tensor, Tensor],
+    rename: Callable[[str], str] = str,
+    others: Sequence[Tensor] = (),
+) -> list[Tensor]:
+    """Add copies of some variables to `target`, which has their dims already. Return the copies of `others`.
+
+    PyMC's own copying cannot merge two models, and refuses those that have initial values.
+    """
+    copies = clone_replace([*variables, *others], dict(replacements))
+    for original, copy in zip(variables, copies, strict=False):
+        copy.name = rename(original.name)
+        if original in source.free_RVs:
+            target.free_RVs.append(copy)
+            target.create_value_var(copy, transform=source.rvs_to_transforms[original], default_transform=None)
+            target.set_initval(copy, source.rvs_to_initial_values[original])
+        elif original in source.observed_RVs:
+            target.observed_RVs.append(copy)
+            observations = source.rvs_to_values[original]
+            target.create_value_var(copy, transform=None, default_transform=None, value_var=observations)
+        elif original in source.deterministics:
+            target.deterministics.append(copy)
+        else:
+            target.potentials.append(copy)
+        dims = source.named_vars_to_dims.get(original.name)
+        target.add_named_variable(copy, None if dims is None else tuple(dim and rename(dim) for dim in dims))
+    return copies[len(variables) :]
