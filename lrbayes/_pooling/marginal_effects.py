@@ -195,7 +195,7 @@ def pooled_marginal_effects(
         seen = [columns[label][used] for columns, used in zip(tables, used_rows, strict=True)]
         effects.extend(_effects_of(label, model.design, seen))
 
-    results = []
+    results: list[Floats] = []
     dfs = []
     for fit, columns, used in zip(each, tables, used_rows, strict=True):
         weights = model.weights(columns)[used]

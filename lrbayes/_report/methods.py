@@ -206,6 +206,8 @@ def _treatments(sources: Sequence[Source], filled: list[Label]) -> Iterator[str]
 def basis_of_verdict(provenance: Provenance) -> Iterator[str]:
     """Sentences on what the diagnostics of `impute` measure."""
     yield "Convergence was judged on posterior draws of the columns' means, variances and covariances."
+    if provenance.sources[0].record.posterior.bound.spec.outcome is not None:
+        yield "The coefficients of the analysis were monitored with them."
     if any(source.record.posterior.joint.n_clusters > 1 for source in provenance.sources):
         yield (
             "A mixture's chains may settle on different clusters, so its R-hat was the lesser of those within and "
