@@ -1,6 +1,7 @@
 """The No-U-Turn sampler on the marginal graph, started from a few Gibbs sweeps."""
 
 import importlib.util
+import warnings
 from typing import Any
 
 from lrbayes._core.errors import ModelError
@@ -70,8 +71,15 @@ def sample(job: Job) -> Run:
     tune = 1000 if options.tune is None else options.tune
     if any(part.has_jumps(job.rows) for part in model.refreshing):
         raise ModelError(
-            "NUTS cannot cross the jumps that a self-masked discrete column, or one censored on both sides, "
-            "puts in the density. Use method='gibbs'."
+            "NUTS cannot cross the jumps that some holes put in the density: those of a discrete column (categories, "
+            "whole numbers or ranks) that is self-masked or is in the analysis, of a column that the analysis cuts "
+            "into levels, or of one censored on both sides. Use method='gibbs'."
+        )
+    uses_jax = options.backend == "jax" or options.nuts_sampler in ("numpyro", "blackjax")
+    if uses_jax and any(part.graph_calls_numpy(job.rows) for part in model.row_factors):
+        raise ModelError(
+            "JAX cannot evaluate an analysis whose predictors have holes. Leave out backend= and nuts_sampler=, "
+            "or use method='gibbs'."
         )
     budget.check_memory(model, chains * length)
 
@@ -83,17 +91,20 @@ def sample(job: Job) -> Run:
     has_nutpie = importlib.util.find_spec("nutpie") is not None
     use_nutpie = options.nuts_sampler == "nutpie" or (options.nuts_sampler is None and has_nutpie)
     run = _by_nutpie if use_nutpie else _by_pymc
-    trace = run(
-        job,
-        graph.model,
-        _starts(job, graph, chains),
-        kept,
-        draws=length,
-        tune=tune,
-        chains=chains,
-        cores=min(options.cores, chains),
-        target_accept=options.target_accept or 0.9,
-    )
+    with warnings.catch_warnings():
+        # An outcome's design is evaluated by NumPy on purpose.
+        warnings.filterwarnings("ignore", "Numba will use object mode to run DesignLines")
+        trace = run(
+            job,
+            graph.model,
+            _starts(job, graph, chains),
+            kept,
+            draws=length,
+            tune=tune,
+            chains=chains,
+            cores=min(options.cores, chains),
+            target_accept=options.target_accept or 0.9,
+        )
     variables = {name: trace.posterior[name].to_numpy() for name in kept}
     draws = Draws(model.from_variables(variables, (chains, length)))
     divergences = int(trace.sample_stats["diverging"].sum())

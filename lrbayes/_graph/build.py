@@ -99,7 +99,7 @@ def build(
         cases = add_cases(model, priors, rows, marginal)
         latent = _add_rows(model, priors, rows, cases, free, marginal)
         for part in model.row_factors:
-            part.add_likelihood(priors, rows, latent)
+            part.add_likelihood(priors, rows, latent, cases.covariates_by_row)
     return Graph(graph, priors, latent, free, cases.covariates)
 
 

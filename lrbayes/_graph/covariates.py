@@ -25,6 +25,13 @@ class Cases(NamedTuple):
     shift: Tensor  # (k or 1, m or 1, p or 1)
     log_probability: Tensor  # (m or 1, k or 1) of the categories
 
+    @property
+    def covariates_by_row(self) -> Tensor:
+        """Those of each row's first case (n, c), or None. A row's cases differ only in what is summed out."""
+        if self.covariates is None:
+            return None
+        return self.covariates[np.unique(self.rows, return_index=True)[1]]
+
 
 def _enumerated(covariates: Matrix, n_levels: list[int]) -> tuple[Indices, Matrix]:
     """Each row with each combination of levels in its holes: the rows (m,), and their covariates (m, c)."""
@@ -58,21 +65,34 @@ def _with_variables(covariates: Matrix, shares: tuple[tuple[float, ...], ...]) -
     return table
 
 
+def _check_summable(model: JointModel, covariates: Matrix) -> None:
+    """A row's factor stands outside the sum over its missing categories, so it must not read them."""
+    if any(np.isnan(covariates[:, list(part.covariates_read)]).any() for part in model.row_factors):
+        raise ModelError(
+            "The analysis reads a categorical covariate with holes, which the marginal graph cannot sum out. "
+            "Use method='gibbs', or the latent graph."
+        )
+
+
 def add_cases(model: JointModel, priors: Parameters, rows: Rows, marginal: bool) -> Cases:
     """Add the missing categories to the PyMC model in context, unless it is `marginal`."""
     every_row = np.arange(len(rows))
-    if model.mean_shift is None or rows.covariates is None:
+    if rows.covariates is None:
         return Cases(every_row, None, np.zeros((1, 1, 1)), np.zeros((1, 1)))
     part = model.covariate_model
     shares = () if part is None else part.level_shares
     if marginal:
+        _check_summable(model, rows.covariates)
         case_rows, known = _enumerated(rows.covariates, [len(own) for own in shares])
         covariates = pt.constant(known)
     else:
         case_rows = every_row
         known = rows.covariates
         covariates = _with_variables(known, shares)
-    shift = model.mean_shift.graph_shift(priors[model.mean_shift], covariates)
+    for factor in model.row_factors:
+        covariates = factor.graph_covariates(rows, covariates, case_rows, marginal)
+    shifts = [shifting.graph_shift(priors[shifting], covariates) for shifting in model.shifting]
+    shift = sum(shifts[1:], shifts[0]) if shifts else np.zeros((1, 1, 1))
     if part is None:
         return Cases(case_rows, covariates, shift, np.zeros((1, 1)))
     return Cases(case_rows, covariates, shift, part.graph_log_probability(priors[part], covariates, known))

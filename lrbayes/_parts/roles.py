@@ -373,9 +373,17 @@ class RowFactor(Refreshing[P]):
         """The terms that `log_factor` leaves out, (n,)."""
         return np.zeros(len(rows))
 
+    def graph_covariates(self, rows: Rows, covariates: Tensor, case_rows: Indices, marginal: bool) -> Tensor:
+        """The covariates (m, c) of the rows `case_rows`, with new variables in the holes that this part draws."""
+        return covariates
+
     @abstractmethod
-    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor) -> None:
-        """Add the factor to the PyMC graph, given every part's tensors and the latent table (n, p)."""
+    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor, covariates: Tensor) -> None:
+        """Add the factor to the PyMC graph, given every part's tensors, the latent table and the covariates (n, c)."""
+
+    def graph_calls_numpy(self, rows: Rows) -> bool:
+        """Whether its term in the graph calls back into Python, which JAX cannot."""
+        return False
 
     def drifting(self, own: P) -> Vector:
         """Parameters that must settle before stochastic EM stops, scaled to have the errors of a mean."""

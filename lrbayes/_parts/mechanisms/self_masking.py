@@ -139,7 +139,7 @@ class SelfMasks(RowFactor[MaskParameters]):
     def has_jumps(self, rows: Rows) -> bool:
         return any(member.has_thresholds or member.scale.coarse for member in self.members)
 
-    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor) -> None:
+    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor, covariates: Tensor) -> None:
         import pymc as pm
         import pytensor.tensor as pt
 

@@ -43,11 +43,14 @@ def mode(target: Concave, start: Vector) -> tuple[Vector, Matrix]:
 
 
 @np.errstate(all="ignore")
-def step(target: Concave, current: Vector, rng: Rng) -> Vector:
+def step(target: Concave, current: Vector, rng: Rng, guide: Concave | None = None) -> Vector:
     """Move by a Student t about the mode: as an independence proposal, which leaves a far start at once, and then by
     generalised elliptical slice sampling (Nishihara, Murray and Adams 2014), which always moves.
+
+    The t must not depend on the current point. So if the target may peak at the edge of its support, where Newton's
+    method stalls, give a like density that does not as the `guide`.
     """
-    centre, root = mode(target, current)
+    centre, root = mode(guide or target, current)
     d = len(centre)
     spread = solve_triangular(root, np.eye(d), lower=True, check_finite=False)
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -258,13 +259,13 @@ class ProportionalOdds(Family):
         of_lower = np.hstack([-cases.design, indicators[levels]])
         of_upper = np.hstack([-cases.design, indicators[levels + 1]])
         of_widths = np.diff(np.eye(d + self.n_levels - 1)[d:], axis=0)
-        inner_counts = np.bincount(levels, minlength=self.n_levels)[1:-1]
+        counts = np.bincount(levels, minlength=self.n_levels)[1:-1]
 
-        def log_density(point: Vector) -> float:
+        def log_density(inner_counts: Indices, point: Vector) -> float:
             of_rows = self.log_likelihood(cases.predictor(point[:d]), cases.response, point[d:]).sum()
             return float(of_rows + inner_counts @ np.log(-np.expm1(-(of_widths @ point))))
 
-        def derivatives(point: Vector) -> tuple[Vector, Matrix]:
+        def derivatives(inner_counts: Indices, point: Vector) -> tuple[Vector, Matrix]:
             lower, upper = self._ends(cases.predictor(point[:d]), cases.response, point[d:])
             below = expit(lower)
             above = expit(-upper)
@@ -276,7 +277,12 @@ class ProportionalOdds(Family):
         n_thresholds = self.n_levels - 1
         mean = np.append(prior.mean, np.zeros(n_thresholds))
         of_all = NormalPrior(mean, np.append(prior.sd, np.full(n_thresholds, THRESHOLD_SD)))
-        point = concave.step(of_all.times(Concave(log_density, derivatives)), np.concatenate(own), rng)
+
+        def posterior(inner_counts: Indices) -> Concave:
+            return of_all.times(Concave(partial(log_density, inner_counts), partial(derivatives, inner_counts)))
+
+        # The thresholds about a level without rows would meet at the mode.
+        point = concave.step(posterior(counts), np.concatenate(own), rng, guide=posterior(counts.clip(1)))
         return OutcomeParameters(point[:d], point[d:])
 
     def simulate(self, predictor: Floats, response: Response, auxiliary: Vector, rng: Rng) -> Floats:

@@ -1,21 +1,24 @@
 """The outcome's likelihood as a factor of each row (Bartlett et al. 2015; Luedtke, Robitzsch and West 2020)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from lrbayes._core.types import Floats, Indices, Label, Mask, Matrix, Rng, Tensor, Vector
-from lrbayes._data.codecs import Constant, Levels
+from lrbayes._data.codecs import Constant, Levels, Numbers
 from lrbayes._data.encoding import CodedTable
+from lrbayes._data.ranks import Ranks
 from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.outcomes.consequences import Consequences
-from lrbayes._parts.outcomes.families import Cases, Family, NormalPrior, OutcomeParameters, Response
+from lrbayes._parts.outcomes.families import Cases, Family, Gaussian, NormalPrior, OutcomeParameters, Response
 from lrbayes._parts.outcomes.reading import OutcomeRows, ResponseMap, read_rows
 from lrbayes._parts.outcomes.terms import Codes, Input, Terms
-from lrbayes._parts.part import Parameters, Quantity, Reported, Work
+from lrbayes._parts.part import Parameters, Quantity, Reported, Variables, Work
 from lrbayes._parts.roles import Given, RowFactor
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import Statistics
@@ -93,11 +96,12 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
         own: OutcomeRows = rows.inputs[self.name]
         return np.where(np.isnan(own.response), self.consequences is not None, own.applies)
 
-    def _decode(self, one: Input, latent: Floats, parameters: Parameters) -> Floats:
+    def decode(self, one: Input, latent: Floats, parameters: Parameters, xp: ModuleType = np) -> Floats:
+        """An input's codes (m,) from its latent cells (m, width). `xp` is NumPy, or PyTensor's tensor module."""
         thresholds = np.empty(0)
         if self.intervals is not None:
             thresholds = self.intervals.thresholds(parameters[self.intervals], one.place)
-        return one.codec.decode(latent, thresholds)  # type: ignore[union-attr]
+        return one.codec.decode(latent, thresholds, xp)  # type: ignore[union-attr]
 
     def codes(
         self, parameters: Parameters, rows: Rows, completed: CompletedRows, which: Indices
@@ -110,7 +114,7 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
             if isinstance(one.codec, Constant):
                 codes[holes, at] = one.codec.code
             elif len(holes) and one.codec.cuts:
-                codes[holes, at] = self._decode(one, completed.latent[which[holes], one.span], parameters)
+                codes[holes, at] = self.decode(one, completed.latent[which[holes], one.span], parameters)
             elif len(holes):
                 codes[holes, at] = completed.covariates[which[holes], one.place]
         return self.terms.by_label(codes)
@@ -177,7 +181,7 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
             latent = np.tile(holes.latent, (len(scores), 1))
             latent[:, at] = (mean + sd * scores).ravel()
             codes = {label: np.tile(own, len(scores)) for label, own in holes.codes.items()}
-            codes[holes.input.label] = self._decode(holes.input, latent, parameters)
+            codes[holes.input.label] = self.decode(holes.input, latent, parameters)
             return self._log_likelihood(parameters[self], codes, holes.response)
 
         current = (holes.latent[:, at] - mean) / sd
@@ -270,11 +274,53 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
 
     # The PyMC graph
 
-    def add_priors(self) -> Any:
-        raise NotImplementedError
+    def graph_coords(self, columns: Sequence[Any]) -> dict[str, Sequence[Any]]:
+        return {"outcome_term": self.terms.design.names}
+
+    def add_priors(self) -> OutcomeParameters:
+        from lrbayes._parts.outcomes import symbolic
+
+        return symbolic.add_priors(self)
+
+    def graph_point(self, own: OutcomeParameters) -> Variables:
+        return {"outcome_variance": own.auxiliary**2} if isinstance(self.family, Gaussian) else {}
+
+    def _holes_read(self, rows: Rows) -> list[tuple[Input, Mask]]:
+        """Each predictor that varies and has holes in rows with a factor, and those rows (n,)."""
+        holes = np.isnan(rows.inputs[self.name].codes) & self.counted(rows)[:, None]
+        varying = {at: one for at, one in self.predictors.items() if not isinstance(one.codec, Constant)}
+        return [(one, holes[:, at]) for at, one in varying.items() if holes[:, at].any()]
 
     def free_cells(self, rows: Rows) -> Mask:
-        raise NotImplementedError
+        free = np.zeros(rows.values.shape, bool)
+        for one, holes in self._holes_read(rows):
+            free[holes, one.span] = True
+        return free
 
-    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor) -> None:
-        raise NotImplementedError
+    def is_smooth(self, one: Input) -> bool:
+        """Whether the terms are continuous in an input's latent cell."""
+        codec = one.codec
+        if isinstance(codec, Ranks) or not isinstance(codec, Numbers) or codec.scale.step or codec.clock is not None:
+            return False
+        return not any(factor.levels and one.label in factor.expression.labels for factor in self.terms.design.factors)
+
+    def has_jumps(self, rows: Rows) -> bool:
+        has_free_outcomes = self.consequences is not None and np.isnan(rows.inputs[self.name].response).any()
+        if has_free_outcomes and not isinstance(self.family, Gaussian):
+            return True
+        return not all(self.is_smooth(one) for one, _ in self._holes_read(rows))
+
+    def graph_calls_numpy(self, rows: Rows) -> bool:
+        return bool(self._holes_read(rows))
+
+    def graph_covariates(self, rows: Rows, covariates: Tensor, case_rows: Indices, marginal: bool) -> Tensor:
+        from lrbayes._parts.outcomes import symbolic
+
+        if marginal and self.consequences is None:
+            return covariates
+        return symbolic.with_missing_outcomes(self, rows, covariates, case_rows)
+
+    def add_likelihood(self, priors: Parameters, rows: Rows, latent: Tensor, covariates: Tensor) -> None:
+        from lrbayes._parts.outcomes import symbolic
+
+        symbolic.add_likelihood(self, priors, rows, latent, covariates)
