@@ -37,6 +37,7 @@ class CodedTable:
     tied: Masks = field(default_factory=dict)  # see `Deduction` for these three
     undecided: Masks = field(default_factory=dict)
     conflicts: Masks = field(default_factory=dict)
+    hidden: Masks = field(default_factory=dict)  # see `IncompleteTable`
 
     @property
     def is_constrained(self) -> bool:
@@ -45,6 +46,10 @@ class CodedTable:
 
     def _marked(self, marks: Masks, label: Label) -> Mask:
         return marks[label] if label in marks else np.zeros(len(self.frame), bool)
+
+    def is_void(self, label: Label) -> Mask:
+        """Which of a column's cells do not apply, and are not merely hidden for a check."""
+        return self._marked(self.not_applicable, label) & ~self._marked(self.hidden, label)
 
     def held(self, label: Label) -> Mask:
         """Which of a column's holes are drawn under a constraint."""
@@ -147,4 +152,4 @@ def read_cells(
     if relations.labels:
         table = _with_deductions(table, data, relations)
     tied = {label: own | table.tied.get(label, False) for label, own in pinned.items()}
-    return replace(table, tied={**table.tied, **tied})
+    return replace(table, tied={**table.tied, **tied}, hidden=data.hidden)

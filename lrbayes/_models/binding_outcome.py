@@ -160,7 +160,7 @@ def _reference(inputs: tuple[Input, ...], table: CodedTable, keep_all: bool) -> 
         codes = table.codes[one.label].copy()
         holes = np.isnan(codes)
         # Declared levels that no row has may still be drawn.
-        unseen = np.setdiff1d(np.arange(len(one.codec.levels)), codes) if isinstance(one.codec, Levels) else []
+        unseen = np.setdiff1d(np.arange(len(one.codec.levels) if isinstance(one.codec, Levels) else 0), codes)
         if not holes.all():
             codes[holes] = np.append(unseen, rng.choice(codes[~holes], holes.sum()))[: holes.sum()]
             first_rows = np.unique(codes, return_index=True)[1]

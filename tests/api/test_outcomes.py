@@ -201,3 +201,11 @@ def test_the_step_samples_the_log_of_a_gamma_from_any_start(shape, start):
     ranks = stats.gamma.cdf(np.exp(draws[6:]), shape)
     ess = min(rhat_and_ess(ranks[None])[1][0], 150)
     assert abs(ranks.mean() - 0.5) < limit(25) / np.sqrt(12 * ess)
+
+
+def test_hidden_predictors_are_checked_with_the_outcomes_help():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    fit = fitted("y ~ x", pd.DataFrame({"x": x, "y": x + 0.2 * rng.normal(size=300)}), draws=20)
+    # The outcome leaves 0.2 of x's spread, and without it the error would be 1.
+    assert fit.overimpute(folds=1).table.loc["x", "nrmse"] < 0.5

@@ -126,8 +126,28 @@ def of_impute():
     return lb.impute(categories()[["a", "age", "smoker"]], m=4, random_seed=1).assign(twice="2 * a")
 
 
+def of_outcome(formula, family):
+    model = lb.MultivariateNormal(outcome=lb.Outcome(formula, family))
+    data = categories()[["a", "age", "pain", "smoker"]]
+    return fit(model, data.assign(time=np.arange(1.0, ROWS + 1), died=[1, 1, 0, 1] * 4))
+
+
+def of_relations():
+    data = numbers().round(2).assign(site=["x", "y"] * (ROWS // 2), limit=4.0)
+    kinds = {"total": lb.Derived("a + b"), "c": lb.Interval(lower="limit")}
+    data = data.assign(total=(data["a"] + data["b"]).fillna(20.0), c=data["c"].clip(4.5))
+    return fit(lb.MultivariateNormal(columns=kinds, covariates="site"), data.drop(columns="d"))
+
+
 # Format 1 could hold none of these.
-CASES_SINCE_FORMAT_2 = {"covariates_and_ranks": of_covariates, "imputations": of_impute}
+CASES_SINCE_FORMAT_2 = {
+    "covariates_and_ranks": of_covariates,
+    "imputations": of_impute,
+    "relations": of_relations,
+    "ordinal_outcome": lambda: of_outcome("pain ~ a * age", "ordinal"),
+    "gaussian_outcome": lambda: of_outcome("a ~ bs(age, df=3) + smoker", "gaussian"),
+    "cox_outcome": lambda: of_outcome("Surv(time, died) ~ a", "cox"),
+}
 
 
 def cells(table):

@@ -118,6 +118,5 @@ def read_rows(terms: Terms, family: Family, response_map: ResponseMap | None, ta
     filled = np.where(np.isnan(codes), terms.reference[0], codes)
     values, exposure, ending = read_response(terms, family, filled)
     codes[:, of_outcome] = filled[:, of_outcome]
-    void = [table.not_applicable[label] for label in terms.formula.labels if label in table.not_applicable]
-    applies = ~np.any([np.zeros(len(codes), bool), *void], axis=0)
+    applies = ~np.any([table.is_void(label) for label in terms.formula.labels], axis=0)
     return OutcomeRows(codes, np.where(lacks_outcome, np.nan, values), exposure, ending, applies)
