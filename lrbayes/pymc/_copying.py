@@ -3,9 +3,25 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import pymc as pm
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 
 from lrbayes._core.types import Tensor
+
+
+def nodes_of(outputs: Sequence[Tensor]) -> list[Apply]:
+    """The operations that lead to some tensors, each after those that it needs."""
+    return FunctionGraph(outputs=list(outputs), clone=False).toposort()
+
+
+def _cloned(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """Copies that read the replacements themselves. PyTensor's `clone_replace` would copy those too."""
+    copies = dict(replacements)
+    for node in nodes_of(outputs):
+        if node.outputs[0] not in replacements:
+            clone = node.clone_with_new_inputs([copies.get(tensor, tensor) for tensor in node.inputs])
+            copies.update(zip(node.outputs, clone.outputs, strict=True))
+    return [copies.get(output, output) for output in outputs]
 
 
 def variables_of(model: pm.Model) -> list[Tensor]:
@@ -25,7 +41,7 @@ def copy_variables(
 
     PyMC's own copying cannot merge two models, and refuses those that have initial values.
     """
-    copies = clone_replace([*variables, *others], dict(replacements))
+    copies = _cloned([*variables, *others], replacements)
     for original, copy in zip(variables, copies, strict=False):
         copy.name = rename(original.name)
         if original in source.free_RVs:

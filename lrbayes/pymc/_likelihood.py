@@ -13,7 +13,8 @@ from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All, Sum
 
 from lrbayes._core.types import Floats, Indices, Mask, Rng, Tensor, Vector
-from lrbayes.pymc._separability import descendants, nodes_of, owning_rows
+from lrbayes.pymc._copying import nodes_of
+from lrbayes.pymc._separability import descendants, owning_rows
 
 _IMPOSSIBLE = -1e30  # finite, so that two impossible terms cancel
 _USUAL_BLOCKS = 100

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from pytensor.graph.fg import FunctionGraph
 
 from lrbayes._core.arviz import Container
 from lrbayes._core.errors import ModelError, listing
@@ -16,7 +15,7 @@ from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Tensor
 from lrbayes._parts.part import Variables
 from lrbayes.pymc._completing import AddedTable, tables_of
-from lrbayes.pymc._copying import copy_variables, variables_of
+from lrbayes.pymc._copying import copy_variables, nodes_of, variables_of
 from lrbayes.pymc._likelihood import UserDensity
 from lrbayes.pymc._step import TableGibbs, graph_values
 from lrbayes.pymc._sweep import TableSweep
@@ -34,7 +33,7 @@ def _users_variables(model: pm.Model, tables: Sequence[AddedTable]) -> list[Tens
     holes = [model[table.named("holes")] for table in tables]
     users = [variable for variable in variables_of(model) if variable.name not in hidden and variable not in holes]
     ancestors = set(users)
-    for node in reversed(FunctionGraph(outputs=users, clone=False).toposort()):
+    for node in reversed(nodes_of(users)):
         if ancestors.intersection(node.outputs) and node.outputs[0] not in holes:
             ancestors.update(node.inputs)
     read = sorted(name for name in hidden if model.named_vars.get(name) in ancestors)

@@ -12,7 +12,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.fg import FunctionGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Alloc, Join, MakeVector
@@ -22,6 +21,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from lrbayes._core.types import Floats, Indices, Tensor
+from lrbayes.pymc._copying import nodes_of
 
 
 def _subtensor_ops(*names: str) -> tuple[type, ...]:
@@ -36,11 +36,6 @@ _REARRANGEMENTS = (DimShuffle, Reshape, Alloc, subtensor.Subtensor, *_LOOKUPS)
 
 class _NoProofError(Exception):
     """The rows may be coupled."""
-
-
-def nodes_of(outputs: Sequence[Tensor]) -> list[Apply]:
-    """The operations that lead to some tensors, each after those that it needs."""
-    return FunctionGraph(outputs=list(outputs), clone=False).toposort()
 
 
 def descendants(nodes: Sequence[Apply], sources: Sequence[Tensor]) -> set[Tensor]:
