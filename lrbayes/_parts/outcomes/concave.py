@@ -39,7 +39,7 @@ def mode(target: Concave, start: Vector) -> tuple[Vector, Matrix]:
                 height = higher
                 break
             step /= 2
-    return point, np.linalg.cholesky(information)
+    return point, np.linalg.cholesky(information).astype(float)
 
 
 @np.errstate(all="ignore")

@@ -20,7 +20,7 @@ def _times_precision(covariances: Matrices, vectors: Matrix) -> Matrix:
     """Each cluster's inverse covariance times its vector (k, p). The covariances may be diagonals (k, 1, p)."""
     if covariances.shape[1] == 1:
         return vectors / covariances[:, 0]
-    return np.linalg.solve(covariances, vectors[..., None])[..., 0]
+    return np.asarray(np.linalg.solve(covariances, vectors[..., None])[..., 0], float)
 
 
 @dataclass(frozen=True)

@@ -59,5 +59,5 @@ class DesignLines(Op):  # type: ignore[misc, unused-ignore]
         output_storage[0][0] = lines[0].copy()
         output_storage[1][0] = derivatives
 
-    def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[Tensor]:  # noqa: N802
+    def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[Tensor]:
         return [(outputs[1] * output_grads[0]).sum(2).T]

@@ -166,7 +166,7 @@ class Binomial(_Generalised):
         return response.values - expected, expected * (1 - chance)
 
     def simulate(self, predictor: Floats, response: Response, auxiliary: Vector, rng: Rng) -> Floats:
-        return 1.0 * rng.binomial(response.exposure[:, 0].astype(int), expit(predictor))
+        return np.asarray(1.0 * rng.binomial(response.exposure[:, 0].astype(int), expit(predictor)), float)
 
 
 @dataclass(frozen=True)
@@ -286,7 +286,7 @@ class ProportionalOdds(Family):
         return OutcomeParameters(point[:d], point[d:])
 
     def simulate(self, predictor: Floats, response: Response, auxiliary: Vector, rng: Rng) -> Floats:
-        return 1.0 * np.searchsorted(auxiliary, rng.logistic(predictor))
+        return np.asarray(1.0 * np.searchsorted(auxiliary, rng.logistic(predictor)), float)
 
 
 @dataclass(frozen=True)
