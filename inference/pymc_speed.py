@@ -5,6 +5,8 @@ python -m inference.pymc_speed [--draws 1000] [--chains 2] [--backend numba]
 
 import argparse
 import os
+from collections.abc import Callable
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -14,7 +16,7 @@ import pymc as pm
 import lrbayes as lb
 
 
-def simulate(rng):
+def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
     """Six predictors with two factors, and counts with a product and a saturating curve."""
     loadings = np.array([[0.8, 0.7, 0.6, 0.3, 0.1, 0.4], [0.0, 0.3, -0.3, 0.7, 0.8, 0.5]])
     x = rng.standard_normal((600, 2)) @ loadings + 0.6 * rng.standard_normal((600, 6))
@@ -23,7 +25,7 @@ def simulate(rng):
     return pd.DataFrame(x, columns=list("abcdef")), y
 
 
-def users_model(data, y):
+def users_model(data: pd.DataFrame, y: np.ndarray) -> pm.Model:
     with pm.Model() as model:
         x = lb.pymc.completed(lb.FactorAnalysis(2), data)
         b = pm.Normal("b", 0, 1, shape=5)
@@ -32,14 +34,14 @@ def users_model(data, y):
     return model
 
 
-def cpu_seconds():
+def cpu_seconds() -> float:
     """Of this process and of the compilers that it ran."""
     return sum(os.times()[:4])
 
 
-def run(name, sampler, model, options):
+def run(name: str, sampler: Callable[..., Any], model: pm.Model, options: dict[str, Any]) -> pd.DataFrame:
     """Print one sampler's speed, and return the summary of its coefficients."""
-    stamps = []
+    stamps: list[float] = []
     quiet = {"progressbar": False, "compute_convergence_checks": False}
     start = cpu_seconds()
     idata = sampler(
@@ -58,7 +60,7 @@ def run(name, sampler, model, options):
     return pd.DataFrame({"mean": b.mean(("chain", "draw")), "sd": sd, "mcse": sd / np.sqrt(ess)})
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000, help="of each chain, after as many to tune")
     parser.add_argument("--chains", type=int, default=2)

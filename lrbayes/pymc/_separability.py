@@ -84,7 +84,7 @@ class _Proof:
 
     def __init__(self, nodes: Sequence[Apply], point: Mapping[Tensor, Floats], holes: Tensor, rows: Indices) -> None:
         self.values: dict[Tensor, Any] = dict(point)
-        self.owners: dict[Tensor, Floats] = {holes: rows + 1.0}
+        self.owners: dict[Tensor, Floats] = {holes: (rows + 1).astype(np.float64)}
         self.sampled = descendants(nodes, list(point))
         on_holes = descendants(nodes, [holes])
         for node in nodes:
@@ -118,6 +118,12 @@ class _Proof:
         if isinstance(op, ViewOp | SpecifyShape | CheckAndRaise):
             # A failed assertion stops the run, so its condition changes no density.
             return self._owners(inputs[0])
+        return self._rearranged(node)
+
+    def _rearranged(self, node: Apply) -> Floats:
+        """The same for an operation that computes nothing."""
+        op: Any = node.op
+        inputs = node.inputs
         if isinstance(op, MakeVector):
             return np.array([self._owners(tensor) for tensor in inputs])
         if isinstance(op, _LOOKUPS) and inputs[0] not in self.owners:

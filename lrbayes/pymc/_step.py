@@ -48,7 +48,7 @@ class TableGibbs(BlockedStep):
     """Draws one table's parameters and holes, given the user's parameters. It keeps the latent table itself."""
 
     name = "table_gibbs"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"hole_acceptance": (float, [])}  # type: ignore[misc]
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"hole_acceptance": (float, [])}
     _state_class = StepMethodState
 
     def __init__(

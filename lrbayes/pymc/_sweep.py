@@ -58,7 +58,7 @@ class TableSweep:
             # The other interval cells stand for observed values, which stay the same wherever the cells move.
             self.censored = held & np.isnan(np.column_stack([columns.coded.codes[codec.label] for codec in owners]))
         self.holes = Holes.of(np.where(self.unseen, np.nan, 0.0))
-        self.incomplete = self.unseen.any(1)
+        self.incomplete: Mask = np.count_nonzero(self.unseen, 1) > 0
 
     def start(self, rng: Rng) -> TableState:
         """A start that ignores the user's density."""
@@ -159,7 +159,7 @@ class TableSweep:
     def _move_intervals(
         self, part: Intervals, given: Given, current: CompletedRows, judge: HoleJudge, rng: Rng
     ) -> tuple[Parameters, CompletedRows]:
-        """Propose the censored cells, a column at a time. Then move the others and the thresholds, which keeps levels."""
+        """Propose the censored cells, a column at a time. The others, and the thresholds, move no value."""
         for position in np.flatnonzero(self.censored.any(0)):
             own = self.censored & (np.arange(self.censored.shape[1]) == position)
             proposal = part.refresh(_with_cells(part, given, own), current._replace(latent=current.latent.copy()), rng)
