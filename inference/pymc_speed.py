@@ -74,7 +74,7 @@ def main() -> None:
     ours = run("lb.pymc.sample", lb.pymc.sample, model, options)
     theirs = run("pm.sample", pm.sample, model, options)
     table = pd.concat({"lb.pymc.sample": ours, "pm.sample": theirs}, axis=1)
-    table["z"] = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse"], theirs["mcse"])
+    table["difference", "z"] = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse"], theirs["mcse"])
     print(table.round(4).to_string())
 
 
