@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from lrbayes._core.arviz import Container
@@ -44,6 +46,11 @@ def _users_variables(model: pm.Model, tables: Sequence[AddedTable]) -> list[Tens
     return users
 
 
+def _no_density(shape: tuple[int, ...], value: Tensor) -> Tensor:
+    """Unlike `pm.Flat`'s, it does not read the value, which PyMC 6 would refuse as an unused input of NUTS."""
+    return pt.zeros(shape)
+
+
 def _conditional_model(
     model: pm.Model, tables: Sequence[AddedTable], users: list[Tensor], starts: Variables
 ) -> pm.Model:
@@ -55,11 +62,9 @@ def _conditional_model(
             conditional.data_vars.append(data)
             conditional.add_named_variable(data, model.named_vars_to_dims.get(data.name))
         for name, start in starts.items():
-            options = {"shape": start.shape, "dims": model.named_vars_to_dims.get(name), "initval": start}
-            if start.dtype.kind == "i":
-                pm.DiscreteUniform(name, 0, 2**31, **options)
-            else:
-                pm.Flat(name, **options)
+            dims = model.named_vars_to_dims.get(name)
+            no_density = partial(_no_density, start.shape)
+            pm.CustomDist(name, logp=no_density, shape=start.shape, dtype=start.dtype.name, dims=dims, initval=start)
     names = [table.named("holes") for table in tables]
     copy_variables(model, conditional, users, {model[name]: conditional[name] for name in names})
     return conditional
