@@ -10,7 +10,7 @@ from lrbayes._storage.values import Entry
 
 ENTRIES: dict[str, Entry] = {
     "Outcome": Entry.of(Outcome, "formula", "family"),
-    "numeric_response": Entry.of(NumericResponse, "label", "kind", "scale", "typical"),
+    "numeric_response": Entry.of(NumericResponse, "label", "kind", "scale", "typical", "clock"),
     "level_response": Entry.of(LevelResponse, "label", "kind", "levels", "thresholds", "ordered", "numeric", "typical"),
     "outcome_factor": Entry.of(
         OutcomeFactor, "terms", "family", "prior_mean", "prior_sd", "intervals", "consequences", "shared_columns"
