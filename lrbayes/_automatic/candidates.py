@@ -140,7 +140,8 @@ def candidates(data: IncompleteTable, request: Request, progress: Progress) -> d
         warnings.simplefilter("ignore", DataWarning)
         # An outcome model cannot hold predictors that a total constrains.
         read = [] if request.outcome is None else formula_of(request.outcome, frame).labels
-        totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in {*free} - {*read}])
+        searched = set(free) - set(read)
+        totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in searched])
         if totals:
             roles.kinds.update(totals)
             roles = roles._replace(covariates=[label for label in roles.covariates if label not in totals])

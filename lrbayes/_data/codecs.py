@@ -40,6 +40,19 @@ class LatentColumn(NamedTuple):
     intervals: IntervalCells | None = None
 
 
+class WithoutLatent:
+    """For a codec whose column is kept beside the latent ones, as a covariate or an outcome is."""
+
+    @property
+    def cuts(self) -> Cuts:
+        """No latent column."""
+        return []
+
+    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
+        """No latent column."""
+        return []
+
+
 @dataclass(frozen=True)
 class Numbers:
     """A numeric column. Its codes are its values."""

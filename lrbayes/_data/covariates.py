@@ -7,7 +7,7 @@ import pandas as pd
 
 from lrbayes._core.errors import DataError, listing
 from lrbayes._core.types import Mask, Vector
-from lrbayes._data.codecs import Codec, Cuts, LatentColumn, Levels, Numbers, fit_codec
+from lrbayes._data.codecs import Codec, LatentColumn, Levels, Numbers, WithoutLatent, fit_codec
 from lrbayes._data.detect import detect, holds_numbers
 from lrbayes._data.kinds import Binary, Continuous, Kind, Nominal, Ordinal
 
@@ -17,36 +17,22 @@ _BINS = 5
 
 
 @dataclass(frozen=True)
-class Category(Levels):
+class Category(WithoutLatent, Levels):
     """A categorical covariate, which may have holes. Its first level is the reference of the reported effects."""
 
     shares: tuple[float, ...]  # of the observed cells, with half a row added to each level
-
-    @property
-    def cuts(self) -> Cuts:
-        """No latent column."""
-        return []
 
     @property
     def treatment(self) -> str:
         """The map in words."""
         return f"covariate with the levels {listing(self.levels, 12)}"
 
-    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
-        """No latent column."""
-        return []
-
 
 @dataclass(frozen=True)
-class Regressor(Numbers):
+class Regressor(WithoutLatent, Numbers):
     """A numeric covariate, which must be complete."""
 
     bin_edges: tuple[float, ...]  # standardised; the model of incomplete categories sees only a value's bin
-
-    @property
-    def cuts(self) -> Cuts:
-        """No latent column."""
-        return []
 
     @property
     def treatment(self) -> str:

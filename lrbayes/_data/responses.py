@@ -3,20 +3,15 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from lrbayes._core.types import Mask, Vector
-from lrbayes._data.codecs import Cuts, LatentColumn, Levels, Numbers
+from lrbayes._core.types import Vector
+from lrbayes._data.codecs import Levels, Numbers, WithoutLatent
 
 
 @dataclass(frozen=True)
-class NumericResponse(Numbers):
+class NumericResponse(WithoutLatent, Numbers):
     """It is kept beside the covariates, on its scale."""
 
     typical: float  # an observed value, at which holes start
-
-    @property
-    def cuts(self) -> Cuts:
-        """No latent column."""
-        return []
 
     @property
     def linear(self) -> bool:
@@ -27,34 +22,21 @@ class NumericResponse(Numbers):
         """The map in words."""
         return "outcome"
 
-    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
-        """No latent column."""
-        return []
-
     def stored(self, codes: Vector) -> Vector:
         """Codes as they are kept beside the covariates."""
         return self.scale.latent(codes)
 
 
 @dataclass(frozen=True)
-class LevelResponse(Levels):
+class LevelResponse(WithoutLatent, Levels):
     """It is kept beside the covariates, as its code."""
 
     typical: float  # the commonest code, at which holes start
 
     @property
-    def cuts(self) -> Cuts:
-        """No latent column."""
-        return []
-
-    @property
     def treatment(self) -> str:
         """The map in words."""
         return "outcome"
-
-    def encode(self, codes: Vector, applies: Mask) -> list[LatentColumn]:
-        """No latent column."""
-        return []
 
     def stored(self, codes: Vector) -> Vector:
         """Codes as they are kept beside the covariates."""

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytest
 from covariate_tables import COVARIATES, NUMBERS, by_hand, study, with_holes
+from graph_density import density
 from helpers import each, limit, quick, scipy_log_likelihood
 from scipy import stats
 from scipy.special import logsumexp, softmax
@@ -23,15 +24,6 @@ MODELS = {
     "DP": lb.DPMixture(3, covariates=COVARIATES),
     "DP, low rank": lb.DPMixture(2, rank=1, covariates=COVARIATES),
 }
-
-
-def density(graph, names):
-    """The sum of some terms of a graph's log density, as a function of its free variables. Nothing is compiled."""
-    graph = pm.model.transform.conditioning.remove_value_transforms(graph)
-    total = graph.logp([graph[name] for name in names if name in graph.named_vars])
-    mode = pytensor.compile.mode.Mode("py", None)
-    function = pytensor.function(graph.value_vars, total, mode=mode, on_unused_input="ignore")
-    return lambda values: float(function(**values))
 
 
 def drawn(model, data):

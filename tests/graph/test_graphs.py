@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from graph_density import density
 from helpers import FACTOR_MODELS, MIXTURES, correlated, each, holed, limit, quick
 from scipy import stats
 from scipy.special import logsumexp
@@ -21,15 +22,6 @@ MASKED = {
     "cluster masking": lb.GaussianMixture(2, missingness=lb.ClusterMasking("column")),
     "cluster masking of scores": lb.PPCA(1, n_clusters=2, missingness=lb.ClusterMasking()),
 }
-
-
-def density(graph, names):
-    """The sum of some terms of a graph's log density, as a function of its free variables. Nothing is compiled."""
-    graph = pm.model.transform.conditioning.remove_value_transforms(graph)
-    total = graph.logp([graph[name] for name in names if name in graph.named_vars])
-    mode = pytensor.compile.mode.Mode("py", None)
-    function = pytensor.function(graph.value_vars, total, mode=mode, on_unused_input="ignore")
-    return lambda point: float(function(**point))
 
 
 def drawn(model, data):
