@@ -1,8 +1,8 @@
 """Does `lb.impute(analysis=)` give back products, squares and hazards?
 
-The yardstick's simulations hide predictors at random given the outcome or another predictor. One more has a skewed
-and a categorical predictor, holes in the outcome too, and a column that follows from the outcome. The bias is a share
-of the complete tables' estimate, and the coverage is of the true value.
+The yardstick's simulations hide predictors at random given the outcome or another predictor. One more has a log-normal
+predictor. The last has a skewed and a categorical one, holes in the outcome too, and a column that follows from the
+outcome. The bias is a share of the complete tables' estimate, and the coverage is of the true value.
 """
 
 import time
@@ -19,7 +19,6 @@ import lrbayes as lb
 from inference import common
 
 _OF_THE_YARDSTICK = ("interaction", "square", "logistic", "survival")
-_MIXED = "skewed and categorical"
 
 
 def _mixed(simulations: Any, seed: int, n: int = 500) -> Any:
@@ -34,9 +33,22 @@ def _mixed(simulations: Any, seed: int, n: int = 500) -> Any:
     return simulations.Case(table, holed, "y ~ x * arm", "gaussian", "x:arm[T.b]", 1.0)
 
 
+def _lognormal(simulations: Any, seed: int, n: int = 500) -> Any:
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal(n)
+    x = np.exp(0.25 * z + 0.5 * rng.standard_normal(n)) - 1
+    table = pd.DataFrame({"y": x + z + x * z + rng.standard_normal(n), "x": x, "z": z})
+    chance = expit(-0.8 + (table["y"] - table["y"].mean()) / table["y"].std())
+    holed = table.assign(x=table["x"].mask(rng.random(n) < chance))
+    return simulations.Case(table, holed, "y ~ x * z", "gaussian", "x:z", 1.0)
+
+
+_OUR_OWN = {"skewed": _lognormal, "skewed and categorical": _mixed}
+
+
 def _run(yardstick: Path, name: str, seed: int) -> dict[str, Any]:
     simulations = common.yardstick("simulations", yardstick)
-    case = _mixed(simulations, seed) if name == _MIXED else getattr(simulations, name)(seed)
+    case = _OUR_OWN[name](simulations, seed) if name in _OUR_OWN else getattr(simulations, name)(seed)
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lb.ConvergenceWarning)
@@ -59,12 +71,13 @@ def main() -> None:
     parser = common.options(__doc__, repetitions=200)
     parser.add_argument("--yardstick", type=Path, default=common.SHARED / "yardstick")
     args = parser.parse_args()
-    tasks = list(product([args.yardstick], [*_OF_THE_YARDSTICK, _MIXED], range(args.repetitions)))
+    tasks = list(product([args.yardstick], _OF_THE_YARDSTICK, range(args.repetitions)))
+    tasks += product([args.yardstick], _OUR_OWN, range(args.repetitions // 4))
     runs = pd.DataFrame(common.run(_run, tasks, args.jobs)).groupby("simulation", sort=False)
     complete = runs["complete"].mean()
     table = pd.DataFrame({"bias": runs["gap"].mean() / complete, "error": runs["gap"].sem() / complete.abs()})
     table = table.join(runs[["coverage", "converged"]].mean()).join(runs["seconds"].median())
-    common.publish("outcomes", common.with_error(table, args.repetitions), args.write)
+    common.publish("outcomes", common.markdown(table.assign(runs=runs.size())), args.write)
 
 
 if __name__ == "__main__":

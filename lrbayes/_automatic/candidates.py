@@ -1,4 +1,4 @@
-"""The models that `lb.impute` tries on a table. They follow from its shape and its columns alone."""
+"""The models that `lb.impute` tries on a table."""
 
 import math
 import warnings
@@ -10,6 +10,7 @@ import numpy as np
 
 from lrbayes._automatic.columns import ColumnRoles, choose_roles
 from lrbayes._automatic.gaussian_cases import extrapolated, in_tight_relations, order_along_trend
+from lrbayes._automatic.normality import one_gaussian_fits
 from lrbayes._automatic.relations import find_exact_relations
 from lrbayes._core.errors import DataWarning, listing
 from lrbayes._core.progress import Progress
@@ -29,6 +30,7 @@ from lrbayes._priors import Priors
 _EFFECT_SCALE = 1.0
 # Below this many cells, further mixtures are worth their time.
 _SMALL_TABLE = 20_000
+_MOST_COLUMNS_TO_TEST = 20
 _ROWS_TO_CHOOSE = 70
 _ROWS_TO_TELL_MIXTURES_APART = 100
 
@@ -127,7 +129,21 @@ def _as_effects(base: PreparedModel, roles: ColumnRoles, labels: list[Label], fr
     return roles._replace(kinds=kinds, covariates=[label for label in roles.covariates if label not in effects])
 
 
-def candidates(data: IncompleteTable, request: Request, progress: Progress) -> dict[str, PreparedModel]:
+def _prepared(
+    candidate: _Candidate,
+    roles: ColumnRoles,
+    free: Collection[Label],
+    data: IncompleteTable,
+    request: Request,
+    progress: Progress,
+) -> PreparedModel:
+    """A candidate bound to the table, without the warnings that the first one gave."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return prepare(_specified(candidate, roles, free), data, request.exclude, progress)
+
+
+def candidates(data: IncompleteTable, request: Request, seed: int, progress: Progress) -> dict[str, PreparedModel]:
     """The models to try, by a short description. The first to be bound warns of passed and constant columns."""
     frame = data.frame
     with warnings.catch_warnings():
@@ -154,6 +170,10 @@ def candidates(data: IncompleteTable, request: Request, progress: Progress) -> d
     if request.outcome is not None:
         # The analysis carries the relation that matters, so weighing models of the predictors would gain little.
         chosen = chosen[:1]
+        if isinstance(chosen[0].model, DPMixture) and base.joint.n_columns <= _MOST_COLUMNS_TO_TEST:
+            single = _prepared(_ONE_GAUSSIAN, roles, free, data, request, progress)
+            if one_gaussian_fits(single, seed, progress.tick):
+                chosen = [_ONE_GAUSSIAN]
     notes = [f"Kept in every table: {label!r} = {total.expression}." for label, total in totals.items()]
     if any(frame[label].hasnans for label in tight):
         chosen = [_ONE_GAUSSIAN]
@@ -167,9 +187,7 @@ def candidates(data: IncompleteTable, request: Request, progress: Progress) -> d
         )
 
     models = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        for candidate in chosen:
-            prepared = prepare(_specified(candidate, roles, free), data, request.exclude, progress)
-            models[candidate.name] = replace(prepared, notes=(*prepared.notes, *notes))
+    for candidate in chosen:
+        prepared = _prepared(candidate, roles, free, data, request, progress)
+        models[candidate.name] = replace(prepared, notes=(*prepared.notes, *notes))
     return models

@@ -20,7 +20,7 @@ from lrbayes._tables import Cells, CompletedTables
 
 # In the units of the engines' budget, for 20 tables of up to 1,000 rows.
 _WORK = 5.0
-_WORK_WITH_AN_OUTCOME = 2.0  # the mixture then has less to learn
+_WORK_WITH_AN_OUTCOME = 1.2  # the model of the predictors then has less to learn
 _FEW_HOLES = 200
 _LEAST_WEIGHT = 0.12
 
@@ -84,7 +84,7 @@ def _report(choices: pd.DataFrame, record: FitRecord) -> list[str]:
 @one_blas_thread
 def stack(data: IncompleteTable, m: int, request: Request, seed: int, progress: Progress, options: Options) -> Stacked:
     """Draw m tables from the models that suit the table."""
-    models = candidates(data, request, progress)
+    models = candidates(data, request, seed, progress)
     weighing = weigh(models, data, seed, progress, options)
     specs = [replace(prepared.bound.spec, columns=None, covariates=None, outcome=None) for prepared in models.values()]
     choices = pd.DataFrame({"model": map(repr, specs), "crps": weighing.crps, "energy": weighing.energy}, list(models))

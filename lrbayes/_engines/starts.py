@@ -1,5 +1,8 @@
 """Starting values: principal components and k-means on the mean-filled table, improved by a little EM."""
 
+from collections.abc import Iterator
+from itertools import islice, repeat
+
 import numpy as np
 
 from lrbayes._core.progress import Tick, no_tick
@@ -10,12 +13,14 @@ from lrbayes._engines.shards import Shards
 from lrbayes._kernels.k_means import k_means
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Penalty
-from lrbayes._parts.roles import CovariateModel, Refreshing
+from lrbayes._parts.roles import CovariateModel, Refreshing, RowFactor, RowShifting
 from lrbayes._parts.rows import CompletedRows, Rows
 
 START_ROWS = 4000
 # The chains of a Dirichlet process start from different numbers of clusters.
 _FIRST_CLUSTER_COUNTS = (6, 3, 8, 4)
+_PILOT_BURN_IN = 30
+_PILOT_THINNING = 3
 _INEXACT = (Refreshing, CovariateModel)
 
 
@@ -117,6 +122,35 @@ def chain_starts(
     return [_disperse(model, mode, stand_in, n_rows, rng) for mode in modes]
 
 
+def pilot_states(model: JointModel, rows: Rows, rng: Rng, tick: Tick) -> Iterator[gibbs.GibbsState]:
+    """Those of one chain, a few sweeps apart, after a short burn-in."""
+    source = Shards(model, rows, split=False)
+    state = gibbs.GibbsState(explore(model, rows, rng, 1, 1e-2, tick)[0].parameters)
+    while True:
+        for _ in range(_PILOT_THINNING if state.iteration else _PILOT_BURN_IN):
+            state, _ = gibbs.sweep(model, state, source, rng)
+        yield state
+
+
+def _pilots(model: JointModel, rows: Rows, rng: Rng, tick: Tick) -> Iterator[tuple[Parameters, Rows]]:
+    """Rows to partition, again and again, each time with the parameters of the parts that exact EM leaves out.
+
+    Clusters that are formed without a row factor or a shift take over its work, and are slow to give it back. So the
+    rows are then those of a chain with one cluster, completed and less their shifts.
+    """
+    if not model.parts_of((RowFactor, RowShifting)):
+        yield from repeat((Parameters({}), stand_in_rows(model, rows, rng)))
+    single = model.with_clusters(1)
+    for state in pilot_states(single, rows, rng, tick):
+        assert state.completed is not None
+        completed = rows.with_covariates(state.completed.covariates)
+        latent = state.completed.latent
+        for part in single.parts_of(RowShifting):
+            latent = latent - part.shift(state.parameters[part], completed.covariates).in_cluster(0)
+        refreshed = Parameters({part.name: state.parameters[part] for part in single.refreshing})
+        yield refreshed, completed.with_values(latent)
+
+
 def quick_starts(model: JointModel, rows: Rows, chains: int, seed: int, tick: Tick = no_tick) -> list[Parameters]:
     """Starts for many short chains. Each of a mixture's has its own partition, into nearly all the clusters.
 
@@ -125,11 +159,12 @@ def quick_starts(model: JointModel, rows: Rows, chains: int, seed: int, tick: Ti
     if model.n_clusters == 1:
         return chain_starts(model, rows, len(rows), chains, seed, tick)
     rng = np.random.default_rng([seed, 0])
-    sample = stand_in_rows(model, rows.sample(START_ROWS, rng), rng)
+    sample = rows.sample(START_ROWS, rng)
     fewer = for_exact_em(model.with_clusters(max(1, min(model.n_clusters - 1, len(sample) // 10))))
     starts = []
-    for chain in range(chains):
+    for chain, (refreshed, stand_in) in enumerate(islice(_pilots(model, sample, rng, tick), chains)):
         tick()
-        partitioned = model.adopt(fewer, guess(fewer, sample, rng, wild=chain % 2 > 0))
-        starts.append(_disperse(model, partitioned, sample, len(rows), rng))
+        partitioned = model.adopt(fewer, guess(fewer, stand_in, rng, wild=chain % 2 > 0))
+        start = _disperse(model, partitioned, stand_in, len(rows), rng)
+        starts.append(Parameters({**start.records, **refreshed.records}))
     return starts

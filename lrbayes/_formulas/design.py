@@ -127,14 +127,15 @@ def _matrix(terms: Sequence[Term], columns: Columns, rows: Rows) -> Floats:
     parts: list[Floats] = [np.empty((n, 0))]
     for term in terms:
         parts.extend(_row_wise_product(block, values, n) for block in term.blocks)
-    return np.hstack(parts)
+    return np.concatenate(parts, 1)
 
 
 def _row_wise_product(block: Sequence[Coding], values: Mapping[Factor, np.ndarray], n: int) -> Floats:
     """All products of one column from each coding, (n, columns). As in R, the first coding varies fastest."""
-    product: Floats = np.ones((n, 1))
-    for factor, contrasts, _ in block:
-        coded = values[factor] if contrasts is None else contrasts[values[factor]]
+    if not block:
+        return np.ones((n, 1))
+    product, *others = (values[factor] if coding is None else coding[values[factor]] for factor, coding, _ in block)
+    for coded in others:
         product = (coded[:, :, None] * product[:, None, :]).reshape(n, coded.shape[1] * product.shape[1])
     return product
 

@@ -29,6 +29,8 @@ class Expression:
 
     def evaluate(self, columns: Columns) -> Value:
         """The value for these columns. It is NaN where it is undefined."""
+        if self.code == "_column0":
+            return columns[self.labels[0]]
         scope = {f"_column{at}": columns[label] for at, label in enumerate(self.labels)}
         scope.update({f"_learned{at}": value for at, value in enumerate(self.learned)})
         with self.explaining_errors(), np.errstate(all="ignore"):

@@ -36,6 +36,9 @@ class Factor:
     def numbers(self, columns: Columns, rows: Rows = ALL_ROWS) -> Floats:
         """A numeric factor's values in some rows, of shape (rows, width)."""
         value = self.expression.evaluate(columns)
+        # An outcome model comes here thousands of times, with plain arrays.
+        if type(value) is np.ndarray and value.dtype == float and value.shape[1:] in ((), (self.width,)):
+            return value.reshape(-1, self.width)[rows]
         with self.expression.explaining_errors():
             return as_floats(value).reshape(-1, self.width)[rows]
 

@@ -19,11 +19,13 @@ from lrbayes._parts.outcomes.families import Cases, Family, Gaussian, NormalPrio
 from lrbayes._parts.outcomes.reading import OutcomeRows, ResponseMap, read_rows
 from lrbayes._parts.outcomes.terms import Codes, Input, Terms
 from lrbayes._parts.part import Parameters, Quantity, Reported, Variables, Work
+from lrbayes._parts.resampling import pick
 from lrbayes._parts.roles import Given, RowFactor
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import Statistics
 
-_CANDIDATES = 6
+_CANDIDATES = 10
+_GRID_WIDTH = 1.8  # in conditional standard deviations; an extreme outcome puts its predictors in the tails
 _OUTCOME_CANDIDATES = 16
 _IMPOSSIBLE = -1e100  # finite, so that a row leaves a start at which a term is undefined
 _LOG_STEPS = (-4.5, -0.5)  # the range of a random walk's step, in conditional standard deviations
@@ -36,12 +38,6 @@ class _Holes(NamedTuple):
     codes: Codes  # each (m,)
     latent: Matrix  # (m, the input's width)
     response: Response
-
-
-def _choose(log_weights: Matrix, rng: Rng) -> Indices:
-    """For each column, a line in proportion to its weight."""
-    cumulative = np.exp(log_weights - log_weights.max(0)).cumsum(0)
-    return (cumulative < rng.random(cumulative.shape[1]) * cumulative[-1]).sum(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,22 +169,23 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
     def _move(self, parameters: Parameters, holes: _Holes, at: int, mean: Vector, sd: Vector, rng: Rng) -> Vector:
         """A step on N(mean, sd^2) times the factor, for the input's latent column `at`.
 
-        First choose among evenly spaced quantiles of the normal that include the cell's own, which finds either root
-        of a square. Then take a short step of a random walk, for a factor that is sharper than that grid.
+        First choose among evenly spaced quantiles of a wider normal that include the cell's own, which finds either
+        root of a square. Then take a short step of a random walk, for a factor that is sharper than that grid.
         """
 
         def log_likelihood(scores: Matrix) -> Matrix:
-            latent = np.tile(holes.latent, (len(scores), 1))
+            latent = np.concatenate([holes.latent] * len(scores))
             latent[:, at] = (mean + sd * scores).ravel()
-            codes = {label: np.tile(own, len(scores)) for label, own in holes.codes.items()}
+            codes = {label: np.concatenate([own] * len(scores)) for label, own in holes.codes.items()}
             codes[holes.input.label] = self.decode(holes.input, latent, parameters)
             return self._log_likelihood(parameters[self], codes, holes.response)
 
         current = (holes.latent[:, at] - mean) / sd
-        scores = ndtri(((ndtr(current) + np.arange(_CANDIDATES)[:, None] / _CANDIDATES) % 1).clip(1e-300))
+        quantiles = (ndtr(current / _GRID_WIDTH) + np.arange(_CANDIDATES)[:, None] / _CANDIDATES) % 1
+        scores = _GRID_WIDTH * ndtri(quantiles.clip(1e-300))
         scores[0] = current
         heights = log_likelihood(scores)
-        chosen = (_choose(heights, rng), np.arange(len(current)))
+        chosen = pick(heights - (1 - _GRID_WIDTH**-2) * scores**2 / 2, rng)
         current = scores[chosen]
         if not isinstance(holes.input.codec, Levels):
             proposal = current + np.exp(rng.uniform(*_LOG_STEPS, len(current))) * rng.standard_normal(len(current))
@@ -230,7 +227,7 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
             candidates = np.vstack([current, candidates])
             changes = candidates - current
             log_weights = changes * (slope[which] - curvature[which] * changes / 2)
-            chosen = candidates[_choose(log_weights, rng), np.arange(len(which))]
+            chosen = candidates[pick(log_weights, rng)]
         covariates = completed.covariates.copy()
         covariates[which, self.response_map.place] = chosen
         if self.consequences is None or completed.shifts is None:
