@@ -1,5 +1,6 @@
 """A table's columns as numbers in the user's units. Their holes, one column after another, are one vector."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -7,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lrbayes._core.types import Indices, Label, Tensor, Vector
-from lrbayes._data.codecs import Codec, Constant, Levels
+from lrbayes._core.types import Indices, Label, Mask, Tensor, Vector
+from lrbayes._data.codecs import Codec, Constant, Levels, Numbers
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import CodedTable
 from lrbayes._graph.labelled import LatentTable, column_codes, dependent_columns
@@ -27,6 +28,16 @@ class Column(NamedTuple):
     def is_coded(self) -> bool:
         """Whether its numbers are only positions among its levels."""
         return bool(self.levels) and not self.codec.numeric
+
+
+class _LinearHoles(NamedTuple):
+    """The holes whose values are centre + spread * latent cell, and so can be decoded all at once."""
+
+    among_all: Mask  # (holes,)
+    cells: Indices  # in the flattened latent table
+    centre: Vector
+    spread: Vector
+    other_columns: list[Column]  # those with holes of another kind
 
 
 def _levels(codec: Codec, column: pd.Series) -> dict[object, float]:
@@ -92,12 +103,44 @@ class Columns:
         seen = self.coded.codes[codec.label]
         return table.xp.where(np.isnan(seen), column_codes(self.bound, table, codec), np.nan_to_num(seen))
 
+    @cached_property
+    def _linear(self) -> _LinearHoles:
+        encoding = self.bound.encoding
+        each = []
+        others = []
+        for label, column in self.by_label.items():
+            codec = column.codec
+            if isinstance(codec, Numbers) and codec.scale.linear and label not in encoding.positions:
+                each.append([encoding.variable_spans[label].start, codec.scale.centre, codec.scale.spread])
+                continue
+            each.append([-1, 0.0, 0.0])
+            if len(column.holes):
+                others.append(column)
+        position, centre, spread = np.repeat(each, [len(column.holes) for column in self.by_label.values()], 0).T
+        linear = position >= 0
+        cells = self.hole_rows * self.coded.latent.shape[1] + position.astype(np.int64)
+        return _LinearHoles(linear, cells[linear], centre[linear], spread[linear], others)
+
+    def hole_values(self, table: LatentTable) -> Vector:
+        """As `holes`, for arrays. The sampler needs it for every proposal."""
+        linear = self._linear
+        decoded = linear.centre + linear.spread * table.latent.take(linear.cells)
+        if not linear.other_columns:
+            return decoded
+        values = np.empty(len(self.hole_rows))
+        values[linear.among_all] = decoded
+        values[~linear.among_all] = self._holes_of(table, linear.other_columns)
+        return values
+
     def holes(self, table: LatentTable) -> Tensor:
         """The values of all the holes under one completion."""
+        return self._holes_of(table, self.by_label.values())
+
+    def _holes_of(self, table: LatentTable, columns: Iterable[Column]) -> Tensor:
         ties = self.coded.ties
         dependent = {} if ties is None else dependent_columns(ties, partial(self._whole_column, table), table.xp)
         each = []
-        for codec, _, rows, levels in self.by_label.values():
+        for codec, _, rows, levels in columns:
             if not len(rows):
                 continue
             if isinstance(codec, Dependent):

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pymc.sampling.mcmc import assign_step_methods
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from lrbayes._core.arviz import Container
@@ -19,6 +21,7 @@ from lrbayes._parts.part import Variables
 from lrbayes.pymc._completing import AddedTable, tables_of
 from lrbayes.pymc._copying import copy_variables, nodes_of, variables_of
 from lrbayes.pymc._likelihood import UserDensity
+from lrbayes.pymc._mass import ConditionalMass
 from lrbayes.pymc._step import TableGibbs, graph_values
 from lrbayes.pymc._sweep import TableSweep
 
@@ -75,6 +78,23 @@ def _compile_options(options: dict[str, Any]) -> dict[str, Any]:
     backend = options.get("backend")
     mode = {} if backend is None else {"mode": {"c": "CVM"}.get(backend.lower(), backend.upper())}
     return mode | (options.get("compile_kwargs") or {})
+
+
+def _nuts(model: pm.Model, steps: list[Any], point: Variables, tune: int, options: dict[str, Any]) -> list[Any]:
+    """NUTS for the variables that PyMC would give it, if there are any. Its arguments are taken out of `options`."""
+    _, selected = assign_step_methods(model, steps)
+    values = selected.get(pm.NUTS)
+    if not values:
+        return []
+    arguments = dict(options.pop("nuts", {}))
+    if "target_accept" in options:
+        if "target_accept" in arguments:
+            raise ModelError("target_accept is given twice; leave it out of nuts=.")
+        arguments["target_accept"] = options.pop("target_accept")
+    if "potential" not in arguments and "scaling" not in arguments:
+        size = sum(point[value.name].size for value in values)
+        arguments["potential"] = ConditionalMass(size, tune, arguments.get("dtype") or pytensor.config.floatX)
+    return [pm.NUTS(values, model=model, initial_point=point, compile_kwargs=_compile_options(options), **arguments)]
 
 
 @one_blas_thread
@@ -150,6 +170,7 @@ def sample(
         steps.append(TableGibbs(values, table, sweep, density, tune))
 
     with conditional:
+        steps += _nuts(conditional, steps, point, tune, options)
         result = pm.sample(
             draws,
             tune=tune,

@@ -2,10 +2,13 @@
 
 Given the completed rows, the table's parameters are free of that density, so the P step is the usual one. Each move of
 the holes is reversible under the table's Gaussian conditional, and is accepted by the ratio of the other factors.
+
+That density cannot be a `RowFactor` under the engine's own sweep: it need not be a product over the rows, and the
+engine moves censored cells without asking any factor.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +22,7 @@ from lrbayes._graph.labelled import LatentTable
 from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.mechanisms.self_masking import SelfMasks
 from lrbayes._parts.part import Parameters
-from lrbayes._parts.roles import Given
+from lrbayes._parts.roles import Given, Refreshing
 from lrbayes._parts.rows import CompletedRows, Holes, Rows
 from lrbayes.pymc._columns import Columns
 from lrbayes.pymc._likelihood import HoleJudge
@@ -45,9 +48,8 @@ class TableSweep:
         self.rows = rows
         self.model = columns.bound.joint
         self.sampler = RowSampler(self.model, rows)
-        for part in self.model.refreshing:
-            if not isinstance(part, Intervals | SelfMasks):
-                raise ModelError(f"lb.pymc.sample cannot move a table's {part.name}; use pm.sample on this model.")
+        # The moves of these two kinds change holes, so judged moves take their place.
+        self.other_parts = [part for part in self.model.refreshing if not isinstance(part, Intervals | SelfMasks)]
         self.intervals: Intervals | None = next(iter(self.model.parts_of(Intervals)), None)
         self.unseen = np.isnan(rows.values)
         self.censored = np.zeros((len(rows), 0), bool)
@@ -68,7 +70,7 @@ class TableSweep:
 
     def hole_values(self, parameters: Parameters, completed: CompletedRows) -> Vector:
         """The holes as the user's graph sees them."""
-        return self.columns.holes(LatentTable(completed.latent, completed.covariates, parameters, np))
+        return self.columns.hole_values(LatentTable(completed.latent, completed.covariates, parameters, np))
 
     def draw_parameters(self, state: TableState, rng: Rng) -> TableState:
         """The P step. It leaves the rows' clusters out of date, so `draw_rows` must follow."""
@@ -94,8 +96,22 @@ class TableSweep:
             completed = completed._replace(shifts=given.gaussians.row_shifts(completed.labels))
         if self.intervals is not None:
             parameters, completed = self._move_intervals(self.intervals, given, completed, judge, rng)
+        for part in self.other_parts:
+            parameters, completed = self._draw_with_rows(part, parameters, completed, rng)
         acceptance = float(refreshed[self.incomplete].mean()) if self.incomplete.any() else 1.0
         return TableState(parameters, completed, strides, state.iteration), acceptance
+
+    def _draw_with_rows(
+        self, part: Refreshing[Any], parameters: Parameters, current: CompletedRows, rng: Rng
+    ) -> tuple[Parameters, CompletedRows]:
+        """A part's own move, as in the engine. The user's density has no say in one that leaves the holes alone."""
+        holes = self.hole_values(parameters, current)
+        given = self.model.given(parameters, self.rows.with_covariates(current.covariates))
+        own, current = part.draw_with_rows(given, current, rng)
+        parameters = parameters.updated(part, own)
+        if not np.array_equal(holes, self.hole_values(parameters, current)):
+            raise ModelError(f"lb.pymc.sample cannot move a table's {part.name}; use pm.sample on this model.")
+        return parameters, current
 
     def _judged(
         self, given: Given, current: CompletedRows, proposal: CompletedRows, moving: Mask, judge: HoleJudge, rng: Rng

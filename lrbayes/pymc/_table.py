@@ -1,9 +1,13 @@
 """The completed table that the user writes a likelihood on."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
 
 from lrbayes._core.errors import DataError, listing
 from lrbayes._core.types import Label, Tensor
@@ -18,12 +22,60 @@ def _filled(column: Column, holes: Tensor) -> Tensor:
     return tensor.astype("int64") if column.is_coded else tensor
 
 
+def _number_of_level(label: Label, levels: Mapping[object, float], level: object) -> np.float64:
+    if level not in levels:
+        raise DataError(f"Column {label!r} has no level {level!r}; it has {listing(levels)}.")
+    return np.float64(levels[level])
+
+
+class _ColumnTensor(pt.TensorVariable):
+    """A column that ``==`` compares with a value row by row, as in pandas. Of other tensors, it gives plain False."""
+
+    label: Label
+    levels: Mapping[object, float]
+
+    @classmethod
+    def of(cls, tensor: Tensor, label: Label, levels: Mapping[object, float]) -> "_ColumnTensor":
+        column = cls(tensor.type, None)
+        column.label = label
+        column.levels = levels
+        Apply(tensor.copy().owner.op, [tensor], [column])
+        return column
+
+    def _compared(self, comparison: Any, other: object) -> Tensor:
+        # PyTensor itself compares tensors with each other and with None, and means identity.
+        if other is None or not pd.api.types.is_scalar(other):
+            return NotImplemented
+        if self.levels:
+            return comparison(self, _number_of_level(self.label, self.levels, other))
+        if not isinstance(other, Real | np.bool_):
+            raise DataError(
+                f"Column {self.label!r} holds numbers (dates are days); compare it with one, not {other!r}."
+            )
+        return comparison(self, np.float64(other))
+
+    def __eq__(self, other: object) -> Tensor:
+        return self._compared(pt.eq, other)
+
+    def __ne__(self, other: object) -> Tensor:
+        return self._compared(pt.neq, other)
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def clone(self, **changes: Any) -> Tensor:
+        """The copies that PyTensor rewrites are ordinary tensors."""
+        copy = pt.TensorVariable(self.type, None, name=self.name)
+        copy.tag = self.tag
+        return copy.clone(**changes)
+
+
 class CompletedTable(Mapping[Label, Tensor]):
     """A table without holes in a PyMC graph, as `completed` returns it. ``table[name]`` is a tensor of shape (rows,).
 
     Numbers are in the column's own units, and dates are days. A category whose levels are not numbers is an integer
-    tensor of positions in ``table.levels[name]``, which can index a vector of effects. Python's ``==`` does not
-    compare tensors: use `equals`.
+    tensor of positions in ``table.levels[name]``, which can index a vector of effects. ``table["town"] == "York"``
+    and ``!=`` give a boolean tensor; they compare only a column itself with one value.
 
     Attributes
     ----------
@@ -46,7 +98,8 @@ class CompletedTable(Mapping[Label, Tensor]):
         self._tensors = {}
         start = 0
         for label, column in self._columns.items():
-            self._tensors[label] = _filled(column, holes[start : start + len(column.holes)])
+            filled = _filled(column, holes[start : start + len(column.holes)])
+            self._tensors[label] = _ColumnTensor.of(filled, label, column.levels)
             start += len(column.holes)
 
     def __getitem__(self, label: Label) -> Tensor:
@@ -73,10 +126,7 @@ class CompletedTable(Mapping[Label, Tensor]):
     def equals(self, column: Label, level: object) -> Tensor:
         """1.0 in the rows where a category has this level and 0.0 elsewhere, of shape (rows,)."""
         tensor = self[column]
-        numbers = self._numbers_of_levels(column)
-        if level not in numbers:
-            raise DataError(f"Column {column!r} has no level {level!r}; it has {listing(numbers)}.")
-        return pt.eq(tensor, np.float64(numbers[level])).astype("float64")
+        return pt.eq(tensor, _number_of_level(column, self._numbers_of_levels(column), level)).astype("float64")
 
     def dummies(self, column: Label, drop_first: bool = False) -> Tensor:
         """A category's 0/1 columns in the order of `levels`, of shape (rows, levels), or without the first level's."""

@@ -41,6 +41,24 @@ def test_columns_are_in_the_users_units_and_codes(data, covariates):
     np.testing.assert_array_equal(5 + drawn["dummies"] @ [5, 35], drawn["dose"])
 
 
+def test_a_column_compares_with_a_value_row_by_row(data):
+    with pm.Model() as model:
+        table = lb.pymc.completed(lb.FactorAnalysis(1, columns={"dose": lb.Ordinal()}), data[["x", "town", "dose"]])
+        # PyMC's own comparisons of a column must still work.
+        pm.Normal("y", table["x"], table["dose"], observed=np.zeros(40))
+        pm.Normal("z", pm.Normal("effect", shape=3)[table["town"]] * (table["town"] == "York"), observed=np.zeros(40))
+        model.logp()
+    seen = data["x"][1]
+    compared = [table["town"] == "York", table["town"] != "Ely", table["dose"] == 10, table["x"] == seen]
+    x, town, dose, *drawn = pm.draw([*table.values(), *compared], random_seed=1, mode=Mode("py", None))
+    np.testing.assert_array_equal(drawn, [town == 2, town != 1, dose == 10, x == seen])
+    assert all(each.any() for each in drawn)
+    with pytest.raises(lb.DataError, match="no level 2"):
+        _ = table["town"] == 2
+    with pytest.raises(lb.DataError, match="'x' holds numbers"):
+        _ = table["x"] == "York"
+
+
 def test_names_and_dims_do_not_clash_with_the_users(data):
     with pm.Model(coords={"row": ["a"], "variable": [1, 2, 3], "factor": range(7)}) as model:
         pm.Normal("mean", dims="variable")
