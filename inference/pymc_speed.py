@@ -1,6 +1,6 @@
 """`lb.pymc.sample` beside `pm.sample`, on a table of 600 x 6 with 25% holes and a nonlinear Poisson likelihood.
 
-python -m inference.pymc_speed [--draws 1000] [--chains 2] [--backend numba]
+python -m inference.pymc_speed [--draws 1000] [--chains 2] [--backend numba] [--alone]
 """
 
 import argparse
@@ -65,6 +65,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000, help="of each chain, after as many to tune")
     parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--backend", help="PyTensor's mode for both samplers; by default, PyMC's own")
+    parser.add_argument("--alone", action="store_true", help="leave out pm.sample, which takes minutes")
     arguments = parser.parse_args()
     options = {"draws": arguments.draws, "tune": arguments.draws, "chains": arguments.chains, "nuts_sampler": "pymc"}
     if arguments.backend:
@@ -72,6 +73,9 @@ def main() -> None:
     model = users_model(*simulate(np.random.default_rng(1)))
     print(f"PyMC {pm.__version__}")
     ours = run("lb.pymc.sample", lb.pymc.sample, model, options)
+    if arguments.alone:
+        print(ours.round(4).to_string())
+        return
     theirs = run("pm.sample", pm.sample, model, options)
     table = pd.concat({"lb.pymc.sample": ours, "pm.sample": theirs}, axis=1)
     table["difference", "z"] = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse"], theirs["mcse"])

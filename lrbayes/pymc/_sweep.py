@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrbayes._core.errors import ModelError
-from lrbayes._core.types import Mask, Rng, Vector
+from lrbayes._core.types import Mask, Matrix, Rng, Vector
 from lrbayes._data.codecs import IntervalCells
 from lrbayes._engines import covariates, gibbs
 from lrbayes._engines.imputation import RowSampler, draw_jointly
@@ -83,8 +83,8 @@ class TableSweep:
         """The I step. Also return the share of incomplete rows that took a fresh draw of their holes."""
         parameters = state.parameters
         given = self.model.given(parameters, self.rows.with_covariates(state.completed.covariates))
-        completed, refreshed = self._move_jointly(given, state.completed, judge, rng)
-        completed, accepted = self._move_locally(given, completed, state.strides, judge, rng)
+        completed, refreshed, spare = self._move_jointly(given, state.completed, judge, rng)
+        completed, accepted = self._move_locally(given, completed, spare, state.strides, judge, rng)
         strides = state.strides
         if tuning:
             strides = np.minimum(
@@ -126,35 +126,35 @@ class TableSweep:
         return merged, accepted
 
     def _move_jointly(
-        self, given: Given, current: CompletedRows, judge: HoleJudge, rng: Rng
-    ) -> tuple[CompletedRows, Mask]:
-        """Propose all a row's holes afresh, with its cluster summed out. Then draw the cluster given the whole row."""
+        self, given: Given, previous: CompletedRows, judge: HoleJudge, rng: Rng
+    ) -> tuple[CompletedRows, Mask, Matrix]:
+        """Propose all a row's holes afresh, with its cluster summed out. Then draw the cluster given the whole row.
+
+        Also return a spare draw (n, p) from the rows' conditionals within their clusters.
+        """
         log_weights = self.model.log_cluster_weights(given.parameters, given.rows)
-        values = np.where(self.unseen, np.nan, current.latent)
-        drawn = draw_jointly(given.gaussians, log_weights, values, self.holes, rng)
-        current, accepted = self._judged(
-            given, current, current._replace(latent=drawn.latent), self.incomplete, judge, rng
-        )
-        if self.model.n_clusters > 1:
-            labels = draw_jointly(given.gaussians, log_weights, current.latent, Holes.none(len(values)), rng).labels
-            current = current._replace(labels=labels)
-        return current, accepted
+        values = np.where(self.unseen, np.nan, previous.latent)
+        drawn = draw_jointly(given.gaussians, log_weights, values, self.holes, rng).latent
+        current, accepted = self._judged(given, previous, previous._replace(latent=drawn), self.incomplete, judge, rng)
+        if self.model.n_clusters == 1:
+            # The test is a swap that keeps the joint law of state and proposal, so the loser is again such a draw.
+            return current, accepted, np.where(accepted[:, None], previous.latent, drawn)
+        labels = draw_jointly(given.gaussians, log_weights, current.latent, Holes.none(len(values)), rng).labels
+        return current._replace(labels=labels), accepted, given.gaussians.draw(values, self.holes, labels, rng).latent
 
     def _move_locally(
-        self, given: Given, current: CompletedRows, strides: Vector, judge: HoleJudge, rng: Rng
+        self, given: Given, current: CompletedRows, spare: Matrix, strides: Vector, judge: HoleJudge, rng: Rng
     ) -> tuple[CompletedRows, Mask]:
         """An autoregressive proposal within the cluster, for rows whose likelihood is too sharp for fresh draws.
 
         With the stride u it is (1 - u) x + a d + b e, for two conditional draws d and e. It keeps their mean since
-        a + b = u, and their covariance since a^2 + b^2 = 1 - (1 - u)^2.
+        a + b = u, and their covariance since a^2 + b^2 = 1 - (1 - u)^2. The `spare` one is e, whose weight is smaller.
         """
         values = np.where(self.unseen, np.nan, current.latent)
+        fresh = given.gaussians.draw(values, self.holes, current.labels, rng).latent
         u = strides[:, None]
         gap = np.sqrt(u * (4 - 3 * u))
-        latent = current.latent.copy()
-        for weight in ((u + gap) / 2, (u - gap) / 2):
-            drawn = given.gaussians.draw(values, self.holes, current.labels, rng)
-            latent += weight * (drawn.latent - current.latent)
+        latent = current.latent + (u + gap) / 2 * (fresh - current.latent) + (u - gap) / 2 * (spare - current.latent)
         return self._judged(given, current, current._replace(latent=latent), self.incomplete, judge, rng)
 
     def _move_covariates(
