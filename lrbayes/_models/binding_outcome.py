@@ -27,6 +27,8 @@ from lrbayes._parts.outcomes.terms import Input, Terms
 
 # In units of the linear predictor, or a Gaussian outcome's standard deviations, for each whitened term.
 COEFFICIENT_SD = 2.5
+# Where the holes take most of the information, log odds ratios come out too large under a flatter prior (Firth 1993).
+LOG_ODDS_SD = 1.25
 _REFERENCE_ROWS = 2000
 _MOST_LEVELS = 30
 _EVENTS_PER_INTERVAL = 10
@@ -218,5 +220,6 @@ def outcome_factor(
     crude = family.crude_predictor(read_response(terms, family, reference), np.nan_to_num(offset))
     prior_mean = crude * np.nanmean(design, 0)
     unit = family.unit if isinstance(family, families.Gaussian) else 1.0
-    factor = OutcomeFactor(terms, family, tuple(prior_mean.tolist()), COEFFICIENT_SD * unit, intervals)
+    prior_sd = LOG_ODDS_SD if isinstance(family, families.Binomial) else COEFFICIENT_SD * unit
+    factor = OutcomeFactor(terms, family, tuple(prior_mean.tolist()), prior_sd, intervals)
     return replace(factor, consequences=_consequences(terms, encoding, table, effect_scale))

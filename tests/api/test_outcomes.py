@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import limit, quick
+from helpers import limit, quick, unwarned
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -148,7 +148,8 @@ def test_it_combines_with_splines_models_derived_columns_and_mechanisms(formula,
     if "ratio" in formula:
         data["ratio"] = np.nan
     fit = fitted(formula, data, draws=20, **arguments)
-    tables = fit.imputations(2)
+    with unwarned():
+        tables = fit.imputations(2)
     assert tables[0].notna().all(axis=None)
     assert list(fit.coefficients().index) == list(by_maximum_likelihood(tables[0], formula).index)
 
