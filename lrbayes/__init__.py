@@ -40,6 +40,7 @@ _HOMES = {
     "_data.patterns": ["patterns"],
     "_io.reading": ["read_table"],
     "_models.factor_models": ["FactorAnalysis", "GPCCA", "MultivariateNormal", "PCCA", "PPCA"],
+    "_models.groups": ["Groups"],
     "_models.mechanisms": ["ClusterMasking", "Normal", "SelfMasking"],
     "_models.mixtures": ["DPMixture", "GaussianMixture"],
     "_models.outcome": ["Outcome"],
@@ -96,6 +97,7 @@ if TYPE_CHECKING:
     from lrbayes._models.factor_models import PPCA as PPCA
     from lrbayes._models.factor_models import FactorAnalysis as FactorAnalysis
     from lrbayes._models.factor_models import MultivariateNormal as MultivariateNormal
+    from lrbayes._models.groups import Groups as Groups
     from lrbayes._models.mechanisms import ClusterMasking as ClusterMasking
     from lrbayes._models.mechanisms import Normal as Normal
     from lrbayes._models.mechanisms import SelfMasking as SelfMasking

@@ -30,6 +30,7 @@ from lrbayes._posterior.record import FitRecord
 from lrbayes._posterior.replicates import replicates
 from lrbayes._posterior.summary import summary_table
 from lrbayes._posterior.tables import draw_tables, warn_of_negatives
+from lrbayes._posterior.variance_components import variance_components
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -94,7 +95,9 @@ class Fit(LatentViews, Displayed):
         """
         is_small = self._record.has_rows and self._posterior.size * self._record.n_rows <= _MOST_LOG_LIKELIHOODS_UNASKED
         joint = self._posterior.joint
-        is_simulated = bool(joint.latent_maps) or (joint.covariate_model is not None and joint.iterative)
+        is_simulated = bool(joint.latent_maps or joint.groupings) or (
+            joint.covariate_model is not None and joint.iterative
+        )
         return self.to_idata(log_likelihood=is_small and not is_simulated, posterior_predictive=False)
 
     def to_idata(
@@ -193,6 +196,34 @@ class Fit(LatentViews, Displayed):
         """
         check_number("prob", prob, above=0, below=1)
         return coefficient_table(self._posterior, prob)
+
+    def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
+        """How much of each column's variance lies between groups, net of any covariates.
+
+        Variances are in the column's own units; on the scale of its link if it has one (see `columns`); and for a
+        category, shares of its latent variance. With random slopes or a path, the variance between groups is that of
+        all that a group adds to a row, averaged over the rows. An outcome's are net of its formula's terms.
+
+        Parameters
+        ----------
+        prob : float
+            The probability within the equal-tailed interval of the intraclass correlation.
+
+        Returns
+        -------
+        DataFrame of shape (columns, 5)
+            The posterior means ``between``, ``within`` and ``icc``, with ``icc_lower`` and ``icc_upper``. Several
+            groupings each add their own ``between[<name>]``. A column that belongs to the group has no line.
+
+        Examples
+        --------
+        >>> model = lb.MultivariateNormal(groups="Month")
+        >>> components = lb.fit(model, lb.datasets.airquality(), random_seed=1).variance_components()
+        >>> bool(components.loc["Temp", "icc"] > 0.3 > components.loc["Solar.R", "icc"])
+        True
+        """
+        check_number("prob", prob, above=0, below=1)
+        return variance_components(self._posterior, self._record.data, prob)
 
     def moments(self, columns: object = None) -> "xr.Dataset":
         """The mean and covariance of the complete data that each draw implies, in the data's units.
@@ -318,7 +349,7 @@ class Fit(LatentViews, Displayed):
         """The log density of each row's observed cells, in the data's units; mechanisms' terms are left out.
 
         Rows with several discrete or censored cells have no closed form, and get a simulation estimate.
-        A model with an outcome is refused.
+        With groups, it is given their effects. A model with an outcome is refused.
 
         Parameters
         ----------

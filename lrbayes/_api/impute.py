@@ -15,6 +15,7 @@ from lrbayes._data.kinds import Kind
 from lrbayes._fitting.methods import check_options
 from lrbayes._fitting.preparing import as_incomplete
 from lrbayes._fitting.running import warn_of
+from lrbayes._models.groups import GroupsArgument, as_groups
 from lrbayes._models.outcome import Outcome
 
 
@@ -27,6 +28,7 @@ def impute(
     progressbar: bool | None = None,
     columns: Mapping[LabelKey, Kind | str] | None = None,
     covariates: object = None,
+    groups: GroupsArgument = None,
     analysis: str | None = None,
     family: str | None = None,
     not_applicable: object = None,
@@ -49,6 +51,8 @@ def impute(
         Kinds that override the automatic ones.
     covariates : label or list of labels, optional
         Further columns to regress the others on, as for a `Model`.
+    groups : label, Groups or a list of them, optional
+        The groups in which the rows are nested, or the series of a panel, as for a `Model`.
     analysis, family : str, optional
         The regression that you will pool, as for `Outcome`. The tables then agree with its products and curves, and
         their ``pool()`` needs no argument.
@@ -81,7 +85,7 @@ def impute(
     seed = as_seed(random_seed)
     table = as_incomplete(data, not_applicable)
     labels = table.frame.columns
-    request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels), outcome)
+    request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels), outcome, as_groups(groups))
     with Progress(progressbar) as progress:
         stacked = stack(table, m, request, seed, progress, options)
     warn_of(stacked.doubts)

@@ -21,6 +21,7 @@ from lrbayes._data.kinds import Bounded, Continuous, Empirical, Kind, Nominal, O
 from lrbayes._fitting.preparing import PreparedModel, prepare
 from lrbayes._models.binding_outcome import formula_of
 from lrbayes._models.factor_models import FactorAnalysis, MultivariateNormal
+from lrbayes._models.groups import Groups
 from lrbayes._models.mixtures import DPMixture
 from lrbayes._models.outcome import Outcome
 from lrbayes._models.specs import Model
@@ -42,6 +43,7 @@ class Request(NamedTuple):
     exclude: Collection[Label]
     covariates: Collection[Label]
     outcome: Outcome | None = None
+    groups: tuple[Groups, ...] = ()
 
 
 class _Candidate(NamedTuple):
@@ -109,7 +111,7 @@ def _by_shape(n: int, p: int, n_terms: int) -> list[_Candidate]:
 def _specified(candidate: _Candidate, roles: ColumnRoles, free: Collection[Label]) -> Model:
     """The candidate's model with the columns' roles. Only the kinds of the `free` columns take its link."""
     kinds = roles.kinds | {label: _relinked(roles.kinds[label], candidate.link) for label in free}
-    model = replace(candidate.model, columns=kinds, outcome=roles.outcome)
+    model = replace(candidate.model, columns=kinds, outcome=roles.outcome, groups=roles.groups)
     if not roles.covariates:
         return model
     return replace(model, covariates=roles.covariates, priors=replace(model._priors, effect_scale=_EFFECT_SCALE))
@@ -156,7 +158,7 @@ def candidates(data: IncompleteTable, request: Request, seed: int, progress: Pro
         warnings.simplefilter("ignore", DataWarning)
         # An outcome model cannot hold predictors that a total constrains.
         read = [] if request.outcome is None else formula_of(request.outcome, frame).labels
-        searched = set(free) - set(read)
+        searched = set(free) - set(read) - {codec.label for codec in base.encoding.group_columns}
         totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in searched])
         if totals:
             roles.kinds.update(totals)
@@ -167,8 +169,8 @@ def candidates(data: IncompleteTable, request: Request, seed: int, progress: Pro
     roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
     n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
     chosen = _by_shape(len(frame), base.joint.n_columns, n_terms)
-    if request.outcome is not None:
-        # The analysis carries the relation that matters, so weighing models of the predictors would gain little.
+    if request.outcome is not None or base.joint.groupings:
+        # An analysis carries the relation that matters, and a trial on some rows would cut up groups.
         chosen = chosen[:1]
         if isinstance(chosen[0].model, DPMixture) and base.joint.n_columns <= _MOST_COLUMNS_TO_TEST:
             single = _prepared(_ONE_GAUSSIAN, roles, free, data, request, progress)

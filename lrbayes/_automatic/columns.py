@@ -10,8 +10,11 @@ from scipy.special import pdtrc
 
 from lrbayes._core.types import Label, Vector
 from lrbayes._data.detect import as_floats, detect, holds_numbers
+from lrbayes._data.groups import observed_rows
 from lrbayes._data.kinds import Binary, Bounded, Continuous, Count, Empirical, Kind, Nominal, Positive
+from lrbayes._models.binding_groups import Groupings
 from lrbayes._models.binding_outcome import formula_of
+from lrbayes._models.groups import Groups
 from lrbayes._models.outcome import Outcome
 
 _MOST_LEVELS = 100
@@ -30,6 +33,7 @@ class ColumnRoles(NamedTuple):
     kinds: dict[Label, Kind | str]  # of every column that is not excluded; "auto" for one that is passed through
     covariates: list[Label]
     outcome: Outcome | None = None
+    groups: tuple[Groups, ...] = ()
 
 
 def is_heaped(observed: Vector) -> bool:
@@ -95,20 +99,31 @@ def choose_roles(
     exclude: Collection[Label],
     covariates: Collection[Label],
     outcome: Outcome | None = None,
+    groups: tuple[Groups, ...] = (),
 ) -> ColumnRoles:
     """What the user declared, and for the other columns what their values suggest."""
     formula = None if outcome is None else formula_of(outcome, frame)
     responses = () if formula is None else formula.outcome.labels
+    groupings = Groupings.of(frame, groups, outcome)
+    aside = {*exclude, *responses, *groupings.labels, *groupings.regressors}
+    owners = groupings.owners([label for label in frame.columns if label not in aside])
     kinds: dict[Label, Kind | str] = {}
     for label, column in frame.items():
-        if label in exclude or label in responses:
+        if label in aside:
             continue
+        if label in owners:
+            column = column.iloc[observed_rows(column, owners[label].groups)]
         asked = declared.get(label, "auto")
         kinds[label] = _kind(column) if asked == "auto" and label not in covariates else asked
     # A category that the analysis lacks may follow from the outcome, which a covariate cannot.
-    chosen = _covariates(frame, kinds, covariates, list(kinds) if formula is None else formula.labels)
+    causes = list(kinds) if formula is None else formula.labels
+    # One that belongs to the group is filled among the groups.
+    causes = [label for label in causes if label not in owners or not frame[label].hasnans]
+    chosen = _covariates(frame, kinds, covariates, causes)
     for label, kind in kinds.items():
         is_left_over = isinstance(kind, Nominal) and label not in chosen and label not in declared
         if is_left_over and not isinstance(detect(frame[label], by_values=True), Kind):
             kinds[label] = "auto"
-    return ColumnRoles(kinds | {label: kind for label, kind in declared.items() if label not in kinds}, chosen, outcome)
+    return ColumnRoles(
+        kinds | {label: kind for label, kind in declared.items() if label not in kinds}, chosen, outcome, groups
+    )

@@ -86,7 +86,10 @@ def stack(data: IncompleteTable, m: int, request: Request, seed: int, progress: 
     """Draw m tables from the models that suit the table."""
     models = candidates(data, request, seed, progress)
     weighing = weigh(models, data, seed, progress, options)
-    specs = [replace(prepared.bound.spec, columns=None, covariates=None, outcome=None) for prepared in models.values()]
+    specs = [
+        replace(prepared.bound.spec, columns=None, covariates=None, outcome=None, groups=None)
+        for prepared in models.values()
+    ]
     choices = pd.DataFrame({"model": map(repr, specs), "crps": weighing.crps, "energy": weighing.energy}, list(models))
     choices["weight"] = weighing.weights
     choices["tables"] = _apportion(weighing.weights, m)

@@ -13,7 +13,7 @@ from lrbayes._data.codecs import Levels, Numbers
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts.part import Parameters
-from lrbayes._parts.rows import CompletedRows
+from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._posterior.cells import numbers_of
 from lrbayes._posterior.moments import has_moments
 from lrbayes._posterior.record import FitRecord
@@ -53,13 +53,15 @@ def _statistics(bound: BoundModel, completed: CompletedRows, parameters: Paramet
     return found
 
 
-def _simulated_statistics(bound: BoundModel, completed: CompletedRows, parameters: Parameters, rng: Rng) -> _Statistics:
+def _simulated_statistics(
+    bound: BoundModel, rows: Rows, completed: CompletedRows, parameters: Parameters, rng: Rng
+) -> _Statistics:
     """Those of a simulated table. All that involve an auxiliary column are given the outcome and its predictors."""
-    found = _statistics(bound, simulate_rows(bound, parameters, completed, rng), parameters)
+    found = _statistics(bound, simulate_rows(bound, parameters, rows, completed, rng), parameters)
     auxiliary = auxiliary_labels(bound)
     if auxiliary:
         correlations = {f"with {label}" for label in auxiliary}
-        given = _statistics(bound, simulate_auxiliary(bound, parameters, completed, rng), parameters)
+        given = _statistics(bound, simulate_auxiliary(bound, parameters, rows, completed, rng), parameters)
         found |= {
             (label, name): given[label, name] for label, name in given if label in auxiliary or name in correlations
         }
@@ -82,7 +84,7 @@ def predictive_check(record: FitRecord, draws: int, seed: int) -> pd.DataFrame:
         parameters = posterior.at(index)
         completed = next(completing.chain(parameters, rng))
         of_completed.append(_statistics(posterior.bound, completed, parameters))
-        of_simulated.append(_simulated_statistics(posterior.bound, completed, parameters, rng))
+        of_simulated.append(_simulated_statistics(posterior.bound, rows, completed, parameters, rng))
     return _comparison(pd.DataFrame(of_completed), pd.DataFrame(of_simulated))
 
 

@@ -33,7 +33,7 @@ def _refuse_unsupported(model: Model, method: str, not_applicable: object) -> No
     """Name every argument that needs the rows in memory."""
     refused = [
         f"{name}="
-        for name in ("missingness", "columns", "covariates", "outcome")
+        for name in ("missingness", "columns", "covariates", "outcome", "groups")
         if getattr(model, name, None) is not None
     ]
     if not_applicable is not None:

@@ -23,6 +23,7 @@ from lrbayes._data.times import Clock
 
 EXCLUDED = "excluded"
 LIMITS = "another column's limits"
+GROUPS = "the groups' labels"
 
 Asked: TypeAlias = Mapping[Label, Kind | str | None]
 """For some columns, a kind or "auto"."""
@@ -46,13 +47,15 @@ def _warn_of_stacked_tables(frame: pd.DataFrame, exclude: Collection[Label]) -> 
             )
 
 
-def _codec_of(column: pd.Series, asked: Kind | str | None, first_level: object, is_covariate: bool) -> Codec | str:
+def codec_of(
+    column: pd.Series, asked: Kind | str | None, first_level: object = None, is_covariate: bool = False
+) -> Codec | str:
     """The codec of the kind that was asked for or is detected, or else why the column cannot be modelled."""
     is_numeric = isinstance(asked, Kind) and not isinstance(asked, Binary | Ordinal | Nominal)
     clock = Clock.of(column) if is_numeric else None
     if clock is not None:
         days = pd.Series(clock.codes(column), column.index, name=column.name)
-        codec = _codec_of(days, asked, first_level, is_covariate)
+        codec = codec_of(days, asked, first_level, is_covariate)
         # Too few distinct values make a constant or two levels, which hold the dates themselves.
         return replace(codec, clock=clock) if isinstance(codec, Numbers) else fit_codec(column, Binary())
     if is_covariate:
@@ -91,7 +94,7 @@ def _with_other_columns(frame: pd.DataFrame, asked: Asked, covariates: Collectio
 
 
 def _moving_with_others(
-    frame: pd.DataFrame, asked: Asked, codecs: Mapping[Label, Codec], covariates: Collection[Label]
+    frame: pd.DataFrame, asked: Asked, codecs: Mapping[Label, Codec | str], covariates: Collection[Label]
 ) -> dict[Label, Kind]:
     """The kinds of the incomplete categorical covariates in a sum or the like, which must be latent to solve it."""
     kinds = {}
@@ -115,14 +118,14 @@ def choose_codecs(
     exclude: Collection[Label],
     first_levels: Mapping[Label, object],
     covariates: Collection[Label],
-    responses: Mapping[Label, Codec],
+    given: Mapping[Label, Codec | str],
 ) -> Chosen:
-    """A codec for each column that can be modelled, and a reason for each other. An outcome's are given."""
+    """A codec for each column that can be modelled, and a reason for each other. Some are `given`."""
     aside = _set_aside(frame, asked, exclude)
     warn_of_missing_codes(frame, aside)
     _warn_of_stacked_tables(frame, exclude)
-    asked = {label: asked.get(label) for label in frame.columns if label not in {**aside, **responses}}
-    ready = _with_other_columns(frame, asked, covariates) | dict(responses)
+    asked = {label: asked.get(label) for label in frame.columns if label not in {**aside, **given}}
+    ready: dict[Label, Codec | str] = {**_with_other_columns(frame, asked, covariates), **given}
     latent = _moving_with_others(frame, asked, ready, covariates)
     covariates = [label for label in covariates if label not in latent]
     indicators = [label for label, kind in asked.items() if _may_be_a_dummy(kind, label in covariates)]
@@ -135,7 +138,7 @@ def choose_codecs(
     for label, column in frame.items():
         kind = latent.get(label, asked.get(label))
         codec = aside.get(label) or ready.get(label)
-        codec = codec or _codec_of(column, kind, first_levels.get(label), label in covariates)
+        codec = codec or codec_of(column, kind, first_levels.get(label), label in covariates)
         if isinstance(codec, str):
             passed.append((label, codec))
             continue

@@ -10,11 +10,12 @@ import pandas as pd
 from lrbayes._core.arguments import require_columns
 from lrbayes._core.errors import DataError, listing, warn
 from lrbayes._core.types import Label, Matrix, Vector
-from lrbayes._data.choosing import EXCLUDED, LIMITS, choose_codecs
+from lrbayes._data.choosing import EXCLUDED, GROUPS, LIMITS, choose_codecs
 from lrbayes._data.codecs import Codec, IntervalCells, LatentColumn, Levels, Numbers
 from lrbayes._data.coded import CodedTable as CodedTable
 from lrbayes._data.coded import read_cells
 from lrbayes._data.covariates import Category, Regressor
+from lrbayes._data.groups import GroupColumn
 from lrbayes._data.incomplete import IncompleteTable, Rule
 from lrbayes._data.joining import JoinedDummies
 from lrbayes._data.kinds import Kind
@@ -103,20 +104,26 @@ class Encoding:
         return [codec for codec in self.codecs if isinstance(codec, ResponseCodec)]
 
     @cached_property
+    def group_columns(self) -> list[GroupColumn]:
+        """The columns that have one value in each group."""
+        return [codec for codec in self.codecs if isinstance(codec, GroupColumn)]
+
+    @cached_property
     def positions(self) -> dict[Label, int]:
-        """As `covariate_positions`, and then the `responses`, which are kept beside the covariates."""
+        """As `covariate_positions`; then the `responses` and the `group_columns`, which are kept beside those."""
         labels = [*self.covariate_positions, *(codec.label for codec in self.responses)]
+        labels += [codec.label for codec in self.group_columns]
         return {label: at for at, label in enumerate(labels)}
 
     @cached_property
     def drawn(self) -> list[Label]:
         """The columns whose holes are drawn: all but the constants, the numeric covariates and the dependent ones."""
-        return [codec.label for codec in self.codecs if codec.cuts or isinstance(codec, Category)]
+        return [codec.label for codec in self.codecs if codec.cuts or isinstance(codec, Category | GroupColumn)]
 
     @property
     def unusable(self) -> dict[Label, str]:
         """Why each column was passed through that the user did not exclude."""
-        return {label: reason for label, reason in self.passed if reason not in (EXCLUDED, LIMITS)}
+        return {label: reason for label, reason in self.passed if reason not in (EXCLUDED, LIMITS, GROUPS)}
 
     def codes(self, frame: pd.DataFrame) -> dict[Label, Vector]:
         """Each modelled column as numbers, with NaN in its holes."""
@@ -150,6 +157,8 @@ class Encoding:
         columns = [codes[codec.label] for codec in self.categories]
         columns += [codec.scale.latent(codes[codec.label]) for codec in self.regressors]
         columns += [codec.stored(np.nan_to_num(codes[codec.label], nan=codec.typical)) for codec in self.responses]
+        # The groups' part fills in their holes.
+        columns += [np.nan_to_num(codes[codec.label]) for codec in self.group_columns]
         return np.column_stack(columns) if columns else None
 
 
@@ -220,15 +229,18 @@ def fit_encoding(
     first_levels: Mapping[Label, object],
     covariates: Collection[Label] = (),
     rules: Sequence[Rule] = (),
-    responses: Mapping[Label, Codec] | None = None,
+    given: Mapping[Label, Codec | str] | None = None,
 ) -> Encoding:
-    """Fit a codec to each column that can be modelled. `kinds` is a model's ``columns=``."""
+    """Fit a codec to each column that can be modelled. `kinds` is a model's ``columns=``.
+
+    For some columns the codec is `given`, or the reason for which they are passed through.
+    """
     require_columns(exclude, frame.columns, "exclude")
     if isinstance(kinds, Mapping):
         require_columns(kinds, frame.columns, "columns")
     _check_covariates(frame, covariates, exclude)
     asked = kinds if isinstance(kinds, Mapping) else dict.fromkeys(frame.columns, kinds)
-    chosen = choose_codecs(frame, asked, exclude, first_levels, covariates, responses or {})
+    chosen = choose_codecs(frame, asked, exclude, first_levels, covariates, given or {})
     encoding = Encoding(chosen.codecs, chosen.passed, joined=chosen.joined)
     _warn_of_unusable_columns(encoding.unusable)
     if not encoding.owners:

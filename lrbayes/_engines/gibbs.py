@@ -49,11 +49,13 @@ def sweep(model: JointModel, state: GibbsState, source: RowSource, rng: Rng) -> 
 
 
 def impute_rows(sampler: RowSampler, state: GibbsState, rng: Rng) -> tuple[Parameters, CompletedRows]:
-    """The I step. Parameters that must move together with cells, as thresholds must, are drawn here too."""
+    """The I step. Thresholds and random effects must move together with cells, and are drawn here too."""
     rows = sampler.rows if state.completed is None else sampler.rows.with_covariates(state.completed.covariates)
     given = sampler.model.given(state.parameters, rows)
     previous = sampler.start(given, rng) if state.completed is None else state.completed
     completed = sampler.redraw(given, previous, rng)
+    if sampler.model.groupings:
+        given, completed = sampler.groups.draw(sampler.model.following(given, completed.covariates), completed, rng)
     for part in sampler.model.refreshing:
         given = sampler.model.following(given, completed.covariates)
         own, completed = part.draw_with_rows(given, completed, rng)

@@ -1,5 +1,6 @@
 """The I step of data augmentation: draw the rows' clusters and unknown cells, given the parameters."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,6 +9,7 @@ import numpy as np
 
 from lrbayes._core.types import Indices, Mask, Matrix, Rng, Vector
 from lrbayes._engines import covariates
+from lrbayes._engines.groups import GroupSampler
 from lrbayes._kernels.linalg import log_sum_exp
 from lrbayes._kernels.small import choose
 from lrbayes._parts.constraints import Constraints
@@ -19,6 +21,7 @@ from lrbayes._parts.rows import CompletedRows, Holes, Rows
 
 _PARTICLES_TO_START = 8
 _COVARIATE_BURN_IN = 12
+_NEW_GROUPS_BURN_IN = 30
 
 
 def draw_jointly(gaussians: Gaussians, log_weights: Matrix, values: Matrix, holes: Holes, rng: Rng) -> CompletedRows:
@@ -99,6 +102,11 @@ class RowSampler:
         return Holes.of(self._with_held_cells(np.zeros_like(self.rows.values)))
 
     @cached_property
+    def groups(self) -> GroupSampler:
+        """The kernel on the effects that groups of these rows share."""
+        return GroupSampler(self.model, self.rows, np.isnan(self._with_held_cells(np.zeros_like(self.rows.values))))
+
+    @cached_property
     def _constraints(self) -> list[Constraints]:
         """The parts that hold some of the missing covariates, and move them themselves."""
         return [part for part in self.model.parts_of(Constraints) if part.held_covariates(self.rows).any()]
@@ -125,8 +133,6 @@ class RowSampler:
 
     def _with_covariates(self, given: Given, completed: CompletedRows) -> CompletedRows:
         """Note in a draw on which covariates it rests."""
-        if given.rows.covariates is None:
-            return completed
         shifts = given.gaussians.row_shifts(completed.labels)
         return completed._replace(covariates=given.rows.covariates, shifts=shifts)
 
@@ -231,7 +237,7 @@ class RowSampler:
         assert completed.covariates is not None
         known = completed.covariates[rows]
         some = CompletedRows(completed.latent[rows], completed.labels[rows], np.zeros(len(rows)), covariates=known)
-        own = self.model.following(given._replace(rows=Rows(some.latent)), known)
+        own = self.model.following(given._replace(rows=given.rows.take(rows)), known)
         missing = np.zeros(known.shape, bool)
         missing[:, position] = True
         return covariates.redraw(self.model, own, some, missing, unseen[rows], rng)[:, position]
@@ -245,15 +251,23 @@ class RowSampler:
         return completed
 
     def chain(self, parameters: Parameters, rng: Rng) -> Iterator[CompletedRows]:
-        """Successive draws at fixed parameters, after as many steps as the start needs to be forgotten."""
-        given = self.model.given(parameters, self.rows)
+        """Successive draws at fixed parameters, after as many steps as the start needs to be forgotten.
+
+        The effects of groups that the fitted table lacks are unknowns of the rows, and move with them.
+        """
+        given = self.model.given(self.model.with_new_groups(parameters, self.rows, rng), self.rows)
+        has_new_groups = given.parameters is not parameters
         completed = self.start(given, rng)
         for part in self.model.parts_of(Constraints):
             unseen = np.isnan(self._with_held_cells(completed.latent))
             part.warm_up(self.model.following(given, completed.covariates), completed, unseen, rng)
-        burn_in = _COVARIATE_BURN_IN if self.rows.lacks_covariates else 0
-        for _ in range(max([burn_in, *(part.burn_in for part in self.model.refreshing)])):
-            completed = self.step(given, completed, rng)
-        while True:
-            yield completed
+        burn_ins = [part.burn_in for part in self.model.refreshing]
+        burn_in = max(_COVARIATE_BURN_IN * self.rows.lacks_covariates, _NEW_GROUPS_BURN_IN * has_new_groups, *burn_ins)
+        for done in itertools.count():
+            if done >= burn_in:
+                yield completed
+            if has_new_groups:
+                given, completed = self.groups.draw_new(
+                    self.model.following(given, completed.covariates), completed, rng
+                )
             completed = self.step(given, completed, rng)

@@ -42,7 +42,7 @@ def latent_moments(model: JointModel, draws: Draws, i: Indices, j: Indices) -> L
     for parameters in draws.chunks(numbers):
         gaussians = model.components(parameters)
         mean = gaussians.mean[:, 0]
-        covariance = gaussians.entries(i, j)
+        covariance = model.covariances(parameters, gaussians, i, j)
         if model.n_clusters > 1:
             weights = model.weights(parameters)[:, None, :]
             mean = (weights @ gaussians.mean)[:, 0]
@@ -84,6 +84,8 @@ def _of_moments(model: JointModel, draws: Draws) -> list[Quantity]:
     for part in model.latent_maps:
         standardised = part.standardised(draws.parameters[part], mean, unit)
         found += [quantity for quantity in standardised if quantity.columns[0][0] in columns]
+    for grouping in model.groupings:
+        found += grouping.standardised(draws.parameters[grouping], unit)
     if model.mean_shift is not None:
         weights = model.weights(draws.parameters)
         found += model.mean_shift.standardised(draws.parameters[model.mean_shift], weights, unit)

@@ -11,6 +11,7 @@ from lrbayes._engines import em, gibbs
 from lrbayes._engines.imputation import stand_in_rows
 from lrbayes._engines.shards import Shards
 from lrbayes._kernels.k_means import k_means
+from lrbayes._parts.groups.role import GroupTerm
 from lrbayes._parts.joint import JointModel
 from lrbayes._parts.part import Parameters, Penalty
 from lrbayes._parts.roles import CovariateModel, Refreshing, RowFactor, RowShifting
@@ -21,7 +22,7 @@ START_ROWS = 4000
 _FIRST_CLUSTER_COUNTS = (6, 3, 8, 4)
 _PILOT_BURN_IN = 30
 _PILOT_THINNING = 3
-_INEXACT = (Refreshing, CovariateModel)
+_INEXACT = (Refreshing, CovariateModel, GroupTerm)
 
 
 def for_exact_em(model: JointModel) -> JointModel:
@@ -138,7 +139,7 @@ def _pilots(model: JointModel, rows: Rows, rng: Rng, tick: Tick) -> Iterator[tup
     Clusters that are formed without a row factor or a shift take over its work, and are slow to give it back. So the
     rows are then those of a chain with one cluster, completed and less their shifts.
     """
-    if not model.parts_of((RowFactor, RowShifting)):
+    if not model.parts_of((RowFactor, RowShifting, GroupTerm)):
         yield from repeat((Parameters({}), stand_in_rows(model, rows, rng)))
     single = model.with_clusters(1)
     for state in pilot_states(single, rows, rng, tick):
@@ -147,7 +148,9 @@ def _pilots(model: JointModel, rows: Rows, rng: Rng, tick: Tick) -> Iterator[tup
         latent = state.completed.latent
         for part in single.parts_of(RowShifting):
             latent = latent - part.shift(state.parameters[part], completed.covariates).in_cluster(0)
-        refreshed = Parameters({part.name: state.parameters[part] for part in single.refreshing})
+        for part in single.groupings:
+            latent = latent - part.shift(state.parameters[part], rows)
+        refreshed = Parameters({part.name: state.parameters[part] for part in single.parts_of((Refreshing, GroupTerm))})
         yield refreshed, completed.with_values(latent)
 
 

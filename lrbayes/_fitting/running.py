@@ -37,6 +37,8 @@ def _for_em(prepared: PreparedModel, method: str, seed: int, progress: Progress)
     joint = prepared.joint
     if prepared.bound.spec.outcome is not None:
         raise ModelError(f"method={method!r} cannot fit a model with outcome=. Use method='gibbs'.")
+    if joint.groupings:
+        raise ModelError(f"method={method!r} cannot fit a model with groups=. Use method='gibbs'.")
     owners = [prepared.encoding.owners[column] for column in joint.unscaled_columns]
     labels = dict.fromkeys(codec.label for codec in owners if isinstance(codec, Levels))
     if labels:

@@ -97,6 +97,10 @@ class Design:
             return None
         return self.strata.codes(columns, rows)
 
+    def random_matrices(self, columns: Columns) -> list[Floats]:
+        """The matrix (rows, q) of each bar."""
+        return [_matrix(bar.terms, columns, ALL_ROWS) for bar in self.bars]
+
     def random_effects(self, columns: Columns, rows: Rows = ALL_ROWS) -> tuple[RandomEffects, ...]:
         """The matrix and the groups of each bar."""
         found = []

@@ -27,9 +27,14 @@ class Expression:
     labels: tuple[Label, ...]  # of those columns
     learned: tuple[object, ...] = field(default=(), compare=False)  # the code's _learned0, _learned1, ...
 
+    @property
+    def is_column(self) -> bool:
+        """Whether it is one column, as that is."""
+        return self.code == "_column0"
+
     def evaluate(self, columns: Columns) -> Value:
         """The value for these columns. It is NaN where it is undefined."""
-        if self.code == "_column0":
+        if self.is_column:
             return columns[self.labels[0]]
         scope = {f"_column{at}": columns[label] for at, label in enumerate(self.labels)}
         scope.update({f"_learned{at}": value for at, value in enumerate(self.learned)})

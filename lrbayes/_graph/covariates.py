@@ -75,7 +75,15 @@ def _check_summable(model: JointModel, covariates: Matrix) -> None:
 
 
 def add_cases(model: JointModel, priors: Parameters, rows: Rows, marginal: bool) -> Cases:
-    """Add the missing categories to the PyMC model in context, unless it is `marginal`."""
+    """Add the groups' effects to the PyMC model in context, and the missing categories unless it is `marginal`."""
+    cases = _add_covariates(model, priors, rows, marginal)
+    for part in model.groupings:
+        shift, covariates = part.add_effects(priors[part], rows, cases.covariates, cases.rows)
+        cases = cases._replace(covariates=covariates, shift=cases.shift + shift[None])
+    return cases
+
+
+def _add_covariates(model: JointModel, priors: Parameters, rows: Rows, marginal: bool) -> Cases:
     every_row = np.arange(len(rows))
     if rows.covariates is None:
         return Cases(every_row, None, np.zeros((1, 1, 1)), np.zeros((1, 1)))

@@ -15,7 +15,7 @@ from lrbayes._data.codecs import Codec, Levels, Numbers
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.ties import Ties
 from lrbayes._graph.build import Graph, build
-from lrbayes._models.bound import BoundModel
+from lrbayes._models.bound import BoundModel, stored_codes
 from lrbayes._parts import constraints
 from lrbayes._parts.part import Parameters
 from lrbayes._parts.rows import Rows
@@ -36,8 +36,7 @@ def column_codes(bound: BoundModel, table: LatentTable, codec: Codec, rows: Indi
     if position is None:
         span = bound.encoding.variable_spans[codec.label]
         return bound.decode(codec.label, table.latent[:, span.start : span.stop][rows], table.parameters, table.xp)
-    column = table.covariates[:, position][rows]
-    return codec.scale.value(column, table.xp) if isinstance(codec, Numbers) else column
+    return stored_codes(codec, table.covariates[:, position][rows], table.xp)
 
 
 def dependent_columns(ties: Ties, codes_of: Callable[[Codec], Tensor], xp: ModuleType = pt) -> dict[Label, Tensor]:

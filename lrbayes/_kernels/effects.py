@@ -43,7 +43,7 @@ def own_shifts(design: Matrix, effects: Matrices, labels: Indices) -> Matrix:
 
 
 @loop
-def _solve_and_perturb(root: Matrix, vector: Matrix, normals: Matrix, term: int) -> None:
+def solve_and_perturb(root: Matrix, vector: Matrix, normals: Matrix, term: int) -> None:
     """Overwrite h = vector[0] with L'^-1 (L^-1 h + normals[term]), a draw from N((LL')^-1 h, (LL')^-1)."""
     p = len(root)
     for i in range(p):
@@ -99,5 +99,5 @@ def update_terms(
                 partial_residual = xy[cluster, term, i] + squares * effects[term, i]
                 for j in range(p):
                     information[0, j] += partial_residual * precisions[cluster, i, j]
-        _solve_and_perturb(cholesky(precision), information, normals, term)
+        solve_and_perturb(cholesky(precision), information, normals, term)
         _move_term(xx, xy, effects, term, information)

@@ -10,13 +10,16 @@ import pandas as pd
 from lrbayes._core.arguments import as_labels, described, require_columns
 from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.types import Label
+from lrbayes._data.choosing import GROUPS
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import CodedTable, Encoding, fit_encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.limits import Bracketed
 from lrbayes._models import binding_mechanisms
+from lrbayes._models.binding_groups import Grouping, Groupings, group_codecs, group_parts
 from lrbayes._models.binding_outcome import outcome_factor, response_codecs
 from lrbayes._models.bound import Block, BoundModel, constraints_of
+from lrbayes._models.groups import as_groups
 from lrbayes._models.specs import Model, Sizes
 from lrbayes._parts.intervals import IntervalColumn, Intervals
 from lrbayes._parts.joint import JointModel
@@ -72,18 +75,22 @@ def _intervals(encoding: Encoding) -> Intervals | None:
     return Intervals(tuple(members)) if members else None
 
 
+def _design(encoding: Encoding) -> Design:
+    shares = tuple(codec.shares for codec in encoding.categories)
+    return Design(shares, tuple(codec.bin_edges for codec in encoding.regressors))
+
+
 def _covariate_parts(
     encoding: Encoding, frame: pd.DataFrame, covariance: Covariance[Any], weights: ClusterWeights[Any] | None
 ) -> list[Part[Any]]:
     """The regression on the covariates, and the model of those that are categories."""
     if not encoding.covariate_positions:
         return []
-    shares = tuple(codec.shares for codec in encoding.categories)
-    design = Design(shares, tuple(codec.bin_edges for codec in encoding.regressors))
+    design = _design(encoding)
     deviates = covariance.dense and not isinstance(covariance, SharedFactors)
     k = covariance.n_clusters
     regression = Regression(design, covariance.n_columns, k, covariance.priors.effect_scale, deviates)
-    if not shares:
+    if not design.shares:
         return [regression]
     # A fixed number of clusters is asked for net of the covariates. An open number models their density too.
     predicting_clusters = k if weights is not None and weights.open_ended else 1
@@ -117,6 +124,30 @@ def _sharing_columns(outcome: OutcomeFactor, masks: SelfMasks | None) -> tuple[O
     return replace(outcome, shared_columns=shared), replace(masks, shared_columns=shared)
 
 
+def _fit_encoding(
+    spec: Model,
+    data: IncompleteTable,
+    excluded: list[Label],
+    first_levels: Mapping[Label, object],
+    groupings: Groupings,
+) -> tuple[Encoding, dict[Label, Grouping]]:
+    """Each column's map, and the grouping of each column that belongs to one."""
+    frame = data.frame
+    covariates = list(dict.fromkeys([*as_labels(spec._covariates, frame.columns), *groupings.regressors]))
+    both = [label for label in groupings.labels if label in covariates]
+    if both:
+        raise ModelError(f"{listing(both)} names the groups, so it cannot be a covariate too; choose one of the two.")
+    kinds: Any = spec.columns if isinstance(spec.columns, Mapping) else dict.fromkeys(frame.columns, spec.columns)
+    kinds = {**kinds, **groupings.time_kinds}
+    responses = response_codecs(spec.outcome, frame, kinds, [*excluded, *covariates])
+    # A covariate with holes would be filled row by row.
+    complete = [label for label in covariates if label in frame and not frame[label].hasnans]
+    aside = {*excluded, *responses, *complete}
+    owners = groupings.owners([label for label in frame.columns if label not in aside])
+    given = {**responses, **group_codecs(owners, frame, kinds), **dict.fromkeys(groupings.labels, GROUPS)}
+    return fit_encoding(frame, kinds, excluded, spec.standardize, first_levels, covariates, data.rules, given), owners
+
+
 def bind(
     spec: Model, data: IncompleteTable, exclude: object = (), first_levels: Mapping[Label, object] | None = None
 ) -> BoundModel:
@@ -126,11 +157,8 @@ def bind(
     frame = data.frame
     first_levels = binding_mechanisms.masked_levels(spec) | dict(first_levels or {})
     excluded = as_labels(exclude, frame.columns)
-    covariates = as_labels(spec._covariates, frame.columns)
-    responses = response_codecs(spec.outcome, frame, spec.columns, [*excluded, *covariates])
-    encoding = fit_encoding(
-        frame, spec.columns, excluded, spec.standardize, first_levels, covariates, data.rules, responses
-    )
+    groupings = Groupings.of(frame, as_groups(spec.groups), spec.outcome)
+    encoding, owners = _fit_encoding(spec, data, excluded, first_levels, groupings)
     coded = encoding.encode(data) if encoding.relations.labels else None
     if coded is not None:
         coded.warn_of_conflicts()
@@ -147,7 +175,10 @@ def bind(
     self_masks = binding_mechanisms.self_masks(spec, encoding, frame, intervals)
     outcome = None
     if spec.outcome is not None:
-        outcome = outcome_factor(spec.outcome, encoding, encoding.encode(data), intervals, spec._priors.effect_scale)
+        indices = [one.fitted for one in groupings.each if one.fitted.labels]
+        outcome = outcome_factor(
+            spec.outcome, encoding, encoding.encode(data), intervals, indices, spec._priors.effect_scale
+        )
         outcome, self_masks = _sharing_columns(outcome, self_masks)
     cluster_rates = binding_mechanisms.cluster_rates(spec, encoding, data, named_blocks)
     joint = JointModel.of(
@@ -161,6 +192,7 @@ def bind(
             cluster_rates,
             covariance,
             *_covariate_parts(encoding, frame, covariance, weights),
+            *group_parts(groupings, owners, encoding, _design(encoding), data),
         ]
     )
     return BoundModel(spec, encoding, joint, tuple(blocks))

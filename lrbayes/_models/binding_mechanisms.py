@@ -13,6 +13,7 @@ from lrbayes._data.codecs import Constant, Levels, Numbers, fit_codec
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.detect import detect
 from lrbayes._data.encoding import Encoding
+from lrbayes._data.groups import GroupColumn
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.kinds import Censored, Kind
 from lrbayes._data.links import moments
@@ -50,6 +51,8 @@ def ordered_codec(encoding: Encoding, label: Label, level: object, role: str) ->
         raise ModelError(f"{role} names {label!r}, which is computed from {inputs}; name an input.")
     if label in encoding.covariate_positions:
         raise ModelError(f"{role} names {label!r}, which is a covariate; leave it out of covariates=.")
+    if isinstance(codec, GroupColumn):
+        raise ModelError(f"{role} names {label!r}, which has one value in each group; name a column of the rows.")
     if label in encoding.positions:
         raise ModelError(f"{role} names {label!r}, which is the outcome; name a predictor, or fit without outcome=.")
     if isinstance(codec.kind, Censored):

@@ -1,6 +1,6 @@
 """Resolving an `Outcome` against a table."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from lrbayes._core.types import Label, Matrix, Vector
 from lrbayes._data.codecs import Codec, Levels, Numbers, fit_codec
 from lrbayes._data.detect import holds_numbers
 from lrbayes._data.encoding import CodedTable, Encoding
+from lrbayes._data.groups import GroupIndex
 from lrbayes._data.kinds import Censored, Continuous, Derived, Interval, Kind, Nominal, Ordinal
 from lrbayes._data.links import moments
 from lrbayes._data.responses import LevelResponse, NumericResponse, ResponseCodec
@@ -22,8 +23,9 @@ from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.outcomes import families
 from lrbayes._parts.outcomes.consequences import Consequences
 from lrbayes._parts.outcomes.outcome import OutcomeFactor
+from lrbayes._parts.outcomes.random_effects import OutcomeGroups
 from lrbayes._parts.outcomes.reading import read_response
-from lrbayes._parts.outcomes.terms import Input, Terms
+from lrbayes._parts.outcomes.terms import Input, Terms, without_groups
 
 # In units of the linear predictor, or a Gaussian outcome's standard deviations, for each whitened term.
 COEFFICIENT_SD = 2.5
@@ -47,13 +49,19 @@ def formula_of(outcome: Outcome, frame: pd.DataFrame) -> Formula:
     """The formula, read against the table's columns."""
     formula = parse(outcome.formula, list(frame.columns))
     check_arithmetic_alone(formula)
-    if formula.bars:
-        raise ModelError("An outcome model cannot have (1 | group). Make the group a term of the formula.")
     on_the_right = [*formula.factors, *formula.offsets, *formula.strata]
     twice = [label for label in formula.outcome.labels if any(label in one.labels for one in on_the_right)]
     if twice:
         raise ModelError(f"{listing(twice)} is on both sides of the analysis. Make its left side a column of its own.")
     return formula
+
+
+def bar_labels(formula: Formula) -> list[list[Label]]:
+    """The columns that name the groups of each bar."""
+    for bar in formula.bars:
+        if not all(expression.is_column for expression in bar.grouping.expressions):
+            raise ModelError(f"The groups {bar.grouping.name!r} of an outcome model must be a column; make them one.")
+    return [[expression.labels[0] for expression in bar.grouping.expressions] for bar in formula.bars]
 
 
 # The outcome's own columns
@@ -205,15 +213,37 @@ def _consequences(terms: Terms, encoding: Encoding, table: CodedTable, effect_sc
     return Consequences(positions, centres, columns, len(encoding.owners), effect_scale)
 
 
+def _bars(terms: Terms, indices: Sequence[GroupIndex], unit: float) -> tuple[OutcomeGroups, ...]:
+    """The random effects of each of the terms' bars, whose groups `indices` gives."""
+    bars = []
+    for number, (index, bar) in enumerate(zip(indices, terms.design.bars, strict=True)):
+        width = sum(len(term.names) for term in bar.terms)
+        bars.append(OutcomeGroups(number, index, width, not bar.terms[0].factors, unit))
+    return tuple(bars)
+
+
 def outcome_factor(
-    outcome: Outcome, encoding: Encoding, table: CodedTable, intervals: Intervals | None, effect_scale: float
+    outcome: Outcome,
+    encoding: Encoding,
+    table: CodedTable,
+    intervals: Intervals | None,
+    indices: Sequence[GroupIndex],
+    effect_scale: float,
 ) -> OutcomeFactor:
-    """The part. Its prior is centred on no effect, about the outcome's mean."""
+    """The part. Its prior is centred on no effect, about the outcome's mean.
+
+    Each of the table's groupings that no bar names gives the outcome a random intercept.
+    """
     formula = formula_of(outcome, table.frame)
-    inputs = _inputs(formula, encoding, table.frame)
+    index_of = {frozenset(index.labels): index for index in indices}
+    named = [index_of[frozenset(labels)] for labels in bar_labels(formula)]
+    unnamed = [index for index in indices if index not in named]
+    inputs = _inputs(without_groups(formula), encoding, table.frame)
     reference = _reference(inputs, table, keep_all=bool(formula.strata))
     support = _SUPPORTS[str(outcome.family)]
-    terms = Terms(outcome.formula, tuple(table.frame.columns), inputs, encoding.relations, reference, support)
+    terms = Terms(
+        outcome.formula, tuple(table.frame.columns), inputs, encoding.relations, reference, support, len(unnamed)
+    )
     family = _family(str(outcome.family), terms)
 
     design, offset = terms.whitened(terms.by_label(reference))
@@ -222,4 +252,5 @@ def outcome_factor(
     unit = family.unit if isinstance(family, families.Gaussian) else 1.0
     prior_sd = LOG_ODDS_SD if isinstance(family, families.Binomial) else COEFFICIENT_SD * unit
     factor = OutcomeFactor(terms, family, tuple(prior_mean.tolist()), prior_sd, intervals)
-    return replace(factor, consequences=_consequences(terms, encoding, table, effect_scale))
+    consequences = _consequences(terms, encoding, table, effect_scale)
+    return replace(factor, consequences=consequences, bars=_bars(terms, named + unnamed, unit))

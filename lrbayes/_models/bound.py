@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lrbayes._core.types import Floats, Indices, Label
-from lrbayes._data.codecs import Numbers
+from lrbayes._data.codecs import Codec, Numbers
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import CodedTable, Encoding
+from lrbayes._data.groups import GroupColumn
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._models.specs import Model
 from lrbayes._parts import constraints
@@ -37,6 +38,12 @@ def constraints_of(encoding: Encoding, intervals: Intervals | None) -> Constrain
     positions = encoding.covariate_positions
     places = [positions.get(label, encoding.variable_spans[label].start) for label in encoding.relations.source_of]
     return Constraints(encoding.relations, tuple(places), intervals)
+
+
+def stored_codes(codec: Codec, column: Floats, xp: ModuleType = np) -> Floats:
+    """The codes of a column that is kept among the covariates, or beside them."""
+    is_standardised = isinstance(codec, Numbers) and not isinstance(codec, GroupColumn)
+    return codec.scale.value(column, xp) if is_standardised else column  # type: ignore[union-attr]
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,7 @@ class BoundModel:
             return self.decode(label, completed.latent[rows, span.start : span.stop], parameters)
         codec = self.encoding.by_label[label]
         column = completed.covariates[rows, position]
-        return codec.scale.value(column) if isinstance(codec, Numbers) else column
+        return stored_codes(codec, column)
 
     def decode(self, label: Label, latent: Floats, parameters: Parameters, xp: ModuleType = np) -> Floats:
         """A column's codes (...), from its own latent columns (..., width). `xp` is NumPy or PyTensor's tensors."""

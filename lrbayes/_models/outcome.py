@@ -19,7 +19,8 @@ class Outcome:
     Parameters
     ----------
     formula : str
-        As for `Imputations.pool`, without ``(1 | group)``.
+        As for `Imputations.pool`. A term such as ``(1 + x | school)`` also gives the other columns random intercepts,
+        and each of the model's ``groups`` gives the outcome one.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "ordinal", "cox"}, optional
         By default "cox" for ``Surv(time, event) ~ ...``, and otherwise "gaussian".
 

@@ -11,6 +11,7 @@ from lrbayes._core.errors import ModelError, check_choice, check_integer, listin
 from lrbayes._core.types import Label, LabelKey
 from lrbayes._data.kinds import Kind
 from lrbayes._models.frozen_map import FrozenMap
+from lrbayes._models.groups import GroupsArgument, as_groups
 from lrbayes._models.mechanisms import ClusterMasking, Mechanism, SelfMasking
 from lrbayes._models.outcome import Outcome
 from lrbayes._parts.roles import ClusterWeights, Covariance
@@ -53,6 +54,8 @@ class Model:
         one may have holes, which are filled too. A numeric one must be complete.
     outcome : Outcome, optional
         The analysis, as a factor of the joint model. The model itself then describes the other columns.
+    groups : label, Groups or a list of them, optional
+        The rows of a group share a random intercept in each column. Several groupings may be nested or crossed.
 
     Examples
     --------
@@ -67,6 +70,7 @@ class Model:
     columns: Mapping[LabelKey, Kind | str] | str | None = None
     covariates: Label | Sequence[Label] | None = None
     outcome: Outcome | None = None
+    groups: GroupsArgument = None
 
     def __post_init__(self) -> None:
         self._check_mechanisms()
@@ -77,6 +81,7 @@ class Model:
         self._check_columns()
         if not isinstance(self.outcome, Outcome | None):
             raise ModelError(f"outcome must be such as lb.Outcome('y ~ x * z'), not {described(self.outcome)}.")
+        self._set("groups", as_groups(self.groups) or None)
         self._set("covariates", tuple(as_labels(self.covariates)) or None)
         if repeated(self._covariates):
             raise ModelError(f"covariates names {listing(repeated(self._covariates))} twice; name each column once.")

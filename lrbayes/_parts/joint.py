@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from lrbayes._core.records import arrays_of, with_arrays
-from lrbayes._core.types import Floats, Matrix
+from lrbayes._core.types import Floats, Indices, Matrix, Rng
 from lrbayes._parts.gaussians import Gaussians
+from lrbayes._parts.groups.role import GroupTerm
 from lrbayes._parts.part import Parameters, Part, Variables
 from lrbayes._parts.roles import (
     ClusterTerm,
@@ -67,6 +68,10 @@ class JointModel:
         return [*self.parts_of(MeanShift), *self.parts_of(RowShifting)]
 
     @cached_property
+    def groupings(self) -> list[GroupTerm[Any]]:
+        return self.parts_of(GroupTerm)
+
+    @cached_property
     def covariate_model(self) -> CovariateModel[Any] | None:
         return next(iter(self.parts_of(CovariateModel)), None)
 
@@ -99,7 +104,9 @@ class JointModel:
     @cached_property
     def iterative(self) -> bool:
         """Whether a row's unknown cells can only be drawn by a Markov chain."""
-        return bool(self.refreshing) or (self.covariate_model is not None and self.covariate_model.iterative)
+        return bool(self.refreshing or self.groupings) or (
+            self.covariate_model is not None and self.covariate_model.iterative
+        )
 
     @cached_property
     def moves_clusters(self) -> bool:
@@ -183,11 +190,24 @@ class JointModel:
         own = self.cluster_weights.with_weights(adopted[self.cluster_weights], weights)
         return adopted.updated(self.cluster_weights, own)
 
+    def with_new_groups(self, parameters: Parameters, rows: Rows, rng: Rng) -> Parameters:
+        """The parameters, with draws from the prior for any groups of the rows that they lack; or else themselves."""
+        for part in self.parts:
+            own = part.with_new_groups(parameters[part], rows, rng)
+            if own is not parameters[part]:
+                parameters = parameters.updated(part, own)
+        return parameters
+
     # The distribution of a row
 
     def components(self, parameters: Parameters) -> Gaussians:
         """The clusters' Gaussians. The parameters may have leading axes of draws."""
         return self.covariance.components(parameters[self.covariance])
+
+    def covariances(self, parameters: Parameters, gaussians: Gaussians, i: Indices, j: Indices) -> Floats:
+        """Those of columns i and j in each of the components, (..., k, len(i)), with any random intercepts."""
+        between = [part.between(parameters[part], i, j)[..., None, :] for part in self.groupings]
+        return sum(between, gaussians.entries(i, j))
 
     def weights(self, parameters: Parameters) -> Floats:
         """The clusters' probabilities (..., k); (1,) without clusters."""
@@ -197,19 +217,25 @@ class JointModel:
 
     def given(self, parameters: Parameters, rows: Rows) -> Given:
         """The components of some rows, shifted by their covariates. A hole among those counts as the average level."""
-        return self._shifted(parameters, self.components(parameters), rows)
+        return self.shifted(parameters, self.components(parameters), rows)
 
     def following(self, given: Given, covariates: Matrix | None) -> Given:
         """The same for other covariates (n, c) of the same rows."""
         if covariates is given.rows.covariates:
             return given
-        return self._shifted(given.parameters, given.gaussians.unshifted, given.rows.with_covariates(covariates))
+        return self.shifted(given.parameters, given.gaussians.unshifted, given.rows.with_covariates(covariates))
 
-    def _shifted(self, parameters: Parameters, gaussians: Gaussians, rows: Rows) -> Given:
+    def shifted(self, parameters: Parameters, gaussians: Gaussians, rows: Rows) -> Given:
+        """As `given`, if the components that all rows share are at hand."""
+        shift = None
         if self.shifting and rows.covariates is not None:
-            shifts = [part.shift(parameters[part], rows.covariates) for part in self.shifting]
-            gaussians = Shifted(gaussians.mean, gaussians, reduce(RowShift.plus, shifts))
-        return Given(parameters, gaussians, rows)
+            shift = reduce(RowShift.plus, [part.shift(parameters[part], rows.covariates) for part in self.shifting])
+        if self.groupings:
+            first, *others = (part.shift(parameters[part], rows) for part in self.groupings)
+            shift = (shift or RowShift.none(len(rows), self.n_columns))._replace(offset=sum(others, first))
+        for part in self.groupings:
+            rows = part.with_own_columns(parameters[part], rows)
+        return Given(parameters, gaussians if shift is None else Shifted(gaussians.mean, gaussians, shift), rows)
 
     def log_cluster_weights(self, parameters: Parameters, rows: Rows) -> Matrix:
         """What each cluster adds to a row's log density besides its cells', (n, k). The covariates must be complete."""

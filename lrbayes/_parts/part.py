@@ -165,6 +165,10 @@ class Part(ABC, Generic[P]):
         """This part's parameters and statistics, as far as `draw` reads them, with the clusters in another order."""
         return own, statistics
 
+    def with_new_groups(self, own: P, rows: Rows, rng: Rng) -> P:
+        """The parameters, with draws from the prior for any groups of the rows that they lack; or else `own` itself."""
+        return own
+
     # Starting and budgeting
 
     def with_clusters(self, n_clusters: int) -> "Part[Any] | None":

@@ -111,7 +111,7 @@ class Ensemble:
         log_density = -0.5 * white**2 - np.log(sd * math.sqrt(2 * math.pi))
         is_interval = np.isnan(cell.exact)
         if is_interval.any():
-            inside, log_probability = _truncated((cell.lower - mean) / sd, (cell.upper - mean) / sd, self.rng)
+            inside, log_probability = truncated_normals((cell.lower - mean) / sd, (cell.upper - mean) / sd, self.rng)
             white = np.where(is_interval, inside, white)
             log_density = np.where(is_interval, log_probability, log_density)
         self.white[1:, :, at] = np.nan_to_num(white[1:], posinf=0.0, neginf=0.0)
@@ -122,7 +122,7 @@ class Ensemble:
         return self._latent()[pick(np.broadcast_to(log_weights, self.white.shape[:2]), self.rng)]
 
 
-def _truncated(lower: Floats, upper: Floats, rng: Rng) -> tuple[Floats, Floats]:
+def truncated_normals(lower: Floats, upper: Floats, rng: Rng) -> tuple[Floats, Floats]:
     """Standard normal draws within intervals, and the intervals' log probabilities."""
     # Mirrored into the left tail, a small probability keeps its digits.
     sign = np.where(lower + upper > 0, -1.0, 1.0)

@@ -1,7 +1,7 @@
 """The roles that a part can have in the model of a row. The engines and the graph builder know only these."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -55,6 +55,14 @@ class Covariance(Part[P]):
     @abstractmethod
     def graph_components(self, priors: Any) -> SymbolicGaussians:
         """The same in the PyMC graph, from what `add_priors` returned."""
+
+    def location(self, own: P) -> Vector | None:
+        """The mean (p,) about which the clusters lie, if it is a parameter. Its prior is N(0, mean_scale^2)."""
+        return None
+
+    def moved(self, own: P, change: Vector) -> P:
+        """The parameters with `change` (p,) added to that, and to every cluster's mean."""
+        raise NotImplementedError
 
     def add_scores(self, priors: Any, weights: Tensor, n_rows: int) -> LatentScores | None:
         """Add the rows' scores to a latent graph, if the family has any that all rows share."""
@@ -201,6 +209,14 @@ class MeanShift(Part[P]):
     @abstractmethod
     def level_effects(self, own: P) -> Matrices:
         """What each level of each categorical covariate adds, (k or 1, levels, p)."""
+
+    @abstractmethod
+    def shared(self, own: P) -> Matrix:
+        """The effects (d, p) that all clusters share. Their prior is N(0, effect_scale^2)."""
+
+    @abstractmethod
+    def with_shared(self, own: P, effects: Matrix) -> P:
+        """The parameters with other such effects."""
 
     @abstractmethod
     def guess(self, rows: Rows) -> P:
@@ -352,6 +368,13 @@ class LatentMap(Refreshing[P]):
         return []
 
 
+class GroupMove(NamedTuple):
+    """A row factor's part in a proposal for each group."""
+
+    log_ratio: Vector  # (groups,) of the density after the move to that before
+    chosen: Callable[[Mask], Any]  # its parameters, given in which groups the move is accepted
+
+
 class RowFactor(Refreshing[P]):
     """Multiplies a row's density by a function of its cells.
 
@@ -368,6 +391,19 @@ class RowFactor(Refreshing[P]):
     @abstractmethod
     def log_factor(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Vector:
         """The log of each completed row's factor, (n,). Terms that no unknown cell enters may be left out."""
+
+    def move_of_groups(
+        self, given: Given, before: CompletedRows, after: CompletedRows, groups: Indices, moving: Mask
+    ) -> GroupMove:
+        """Judge new cells for whole groups. Parameters of the `moving` ones (groups,) may make up for the change."""
+        gain = self.log_factor(given.parameters, given.rows, after) - self.log_factor(
+            given.parameters, given.rows, before
+        )
+        return GroupMove(np.bincount(groups, gain, len(moving)).astype(float), lambda _: given.parameters[self])
+
+    def draw_new_groups(self, parameters: Parameters, rows: Rows, completed: CompletedRows, rng: Rng) -> P:
+        """Move the parameters that `with_new_groups` added."""
+        return parameters[self]
 
     def log_fixed_factor(self, parameters: Parameters, rows: Rows) -> Vector:
         """The terms that `log_factor` leaves out, (n,)."""

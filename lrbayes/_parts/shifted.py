@@ -13,27 +13,42 @@ from lrbayes._parts.rows import CompletedRows, Holes
 
 
 class RowShift(NamedTuple):
-    """Row i of cluster k has design[i] @ effects[k] added to its mean."""
+    """Row i of cluster k has design[i] @ effects[k] added to its mean, and any offset[i]."""
 
     design: Matrix  # (n, d)
     effects: Matrices  # (k, d, p), or (1, d, p) if the clusters share them
+    offset: Matrix | None = None  # (n, p)
+
+    @classmethod
+    def none(cls, n_rows: int, n_columns: int) -> "RowShift":
+        return cls(np.empty((n_rows, 0)), np.empty((1, 0, n_columns)))
+
+    def of_rows(self, which: Indices) -> "RowShift":
+        return RowShift(self.design[which], self.effects, None if self.offset is None else self.offset[which])
+
+    def _with_offset(self, shifts: Matrix) -> Matrix:
+        return shifts if self.offset is None else shifts + self.offset
 
     @property
     def is_shared(self) -> bool:
         return len(self.effects) == 1
 
     def plus(self, other: "RowShift") -> "RowShift":
-        """The sum with a shift that the clusters share."""
+        """The sum with a shift that the clusters share. Neither has an offset."""
         effects = np.concatenate([self.effects, other.effects.repeat(len(self.effects), 0)], 1)
         return RowShift(np.hstack([self.design, other.design]), effects)
 
     def in_cluster(self, cluster: int) -> Matrix:
         """The shifts (n, p) if every row is in one cluster."""
-        return self.design @ self.effects[0 if self.is_shared else cluster]
+        if self.offset is not None and not self.design.shape[1]:
+            return self.offset.copy()
+        return self._with_offset(self.design @ self.effects[0 if self.is_shared else cluster])
 
     def by_label(self, labels: Indices) -> Matrix:
         """The shifts (n, p) if each row is in the cluster that its label (n,) names."""
-        return self.in_cluster(0) if self.is_shared else own_shifts(self.design, self.effects, labels)
+        return (
+            self.in_cluster(0) if self.is_shared else self._with_offset(own_shifts(self.design, self.effects, labels))
+        )
 
 
 @dataclass
@@ -48,7 +63,7 @@ class Shifted(Gaussians):
         return self.base
 
     def of_rows(self, which: Indices) -> Gaussians:
-        return Shifted(self.mean, self.base, RowShift(self.shift.design[which], self.shift.effects))
+        return Shifted(self.mean, self.base, self.shift.of_rows(which))
 
     def row_shifts(self, labels: Indices) -> Matrix:
         return self.shift.by_label(labels)
@@ -93,6 +108,7 @@ class Shifted(Gaussians):
         if self.shift.is_shared:
             return self.base.log_density(values - self.shift.in_cluster(0), holes)
         assert isinstance(self.base, Dense)  # no other family has effects by cluster
+        values = values if self.shift.offset is None else values - self.shift.offset
         return self.base.log_density_about(values, holes, self.shift.design, self.shift.effects)
 
     def draw(

@@ -70,7 +70,7 @@ def _latent_sd(joint: JointModel, parameters: Parameters, column: int) -> float:
     gaussians = joint.components(parameters)
     weights = joint.weights(parameters)
     means = gaussians.mean[:, column]
-    within = gaussians.entries(np.array([column]), np.array([column]))[:, 0]
+    within = joint.covariances(parameters, gaussians, np.array([column]), np.array([column]))[:, 0]
     return float(np.sqrt(weights @ (within + (means - weights @ means) ** 2)))
 
 

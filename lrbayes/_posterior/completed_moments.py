@@ -1,7 +1,8 @@
 """Means and covariances where they have no closed form: with covariates, or with an empirical margin.
 
 Each draw completes the table, whose rows then get Dirichlet weights (the Bayesian bootstrap; Rubin 1981). That gives
-a draw of the population's moments which assumes nothing of the covariates' own distribution.
+a draw of the population's moments which assumes nothing of the covariates' own distribution. The rows of a
+group share one weight, and several groupings' weights multiply (Owen 2007). One series alone is taken as it is.
 """
 
 from collections.abc import Iterator, Sequence
@@ -54,10 +55,14 @@ def completed_moments(
     """The means of `labels` (chain, draw, label), and the covariances of labels i and j (chain, draw, pair)."""
     is_point = posterior.size == 1
     rng = posterior.rng(10)
+    rows = posterior.bound.encode(data).rows
+    units = [part.groups(rows) for part in posterior.joint.groupings] or [np.arange(len(rows))]
     means = []
     covariances = []
     for table in _tables(posterior, data, list(labels), _TABLES_OF_A_POINT_ESTIMATE if is_point else 1):
-        weights = np.ones(len(table)) if is_point else rng.standard_exponential(len(table))
+        weights = np.ones(len(table))
+        for own in [] if is_point else units:
+            weights *= rng.standard_exponential(own.max() + 1)[own]
         weights /= weights.sum()
         mean = weights @ table
         scaled = (table - mean) * np.sqrt(weights)[:, None]

@@ -93,7 +93,7 @@ def _by_expansion(
     columns = np.array([bound.encoding.spans[codec.label].start for codec in codecs])
     gaussians = bound.joint.components(parameters)
     means = gaussians.mean[..., columns]
-    sds = np.sqrt(gaussians.entries(columns, columns))
+    sds = np.sqrt(bound.joint.covariances(parameters, gaussians, columns, columns))
     expansions = []
     for at, codec in enumerate(codecs):
         if isinstance(codec, Numbers):
@@ -104,7 +104,7 @@ def _by_expansion(
     coefficients = np.stack([expansion.coefficients for expansion in expansions], 2)
     variances = np.stack([expansion.variance for expansion in expansions], 2)
 
-    correlation = gaussians.entries(columns[i], columns[j]) / sds[..., i] / sds[..., j]
+    correlation = bound.joint.covariances(parameters, gaussians, columns[i], columns[j]) / sds[..., i] / sds[..., j]
     series = np.zeros_like(correlation)
     for degree in range(_TERMS, 0, -1):
         series = (series + coefficients[..., i, degree] * coefficients[..., j, degree]) * correlation

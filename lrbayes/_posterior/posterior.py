@@ -88,7 +88,9 @@ class Posterior:
         return np.random.default_rng([self.seed, 3, *purpose])
 
     def chunks(self, data: IncompleteTable, size: int = ROWS_IN_A_CHUNK) -> Iterator[tuple[int, EncodedTable]]:
-        """A table in encoded pieces of `size` rows, each with the position of its first."""
+        """A table in encoded pieces of `size` rows, each with the position of its first. Groups are not cut."""
+        if self.joint.groupings:
+            size = max(1, len(data))
         for start in range(0, len(data), size):
             yield start, self.bound.encode(data.take(slice(start, start + size)))
 

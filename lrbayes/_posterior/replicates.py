@@ -104,8 +104,8 @@ def _replicated_variables(posterior: Posterior, encoded: EncodedTable, indices: 
         known = CompletedRows(rows.values, np.zeros(len(rows), np.int64), np.zeros(len(rows)), None, rows.covariates)
         if _needs_completing(bound, rows):
             known = next(completing.chain(parameters, rng))
-        fresh = simulate_rows(bound, parameters, known, rng)
-        following = simulate_auxiliary(bound, parameters, known, rng) if auxiliary else fresh
+        fresh = simulate_rows(bound, parameters, rows, known, rng)
+        following = simulate_auxiliary(bound, parameters, rows, known, rng) if auxiliary else fresh
         for codec, variable in zip(codecs, variables, strict=True):
             simulated = following if codec.label in auxiliary else fresh
             variable.replicated[at] = _as_numbers(codec, bound.codes(codec.label, simulated, parameters, variable.rows))

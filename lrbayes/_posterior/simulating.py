@@ -6,7 +6,7 @@ outcomes have lost their relation to them, so auxiliary columns are simulated ap
 
 import numpy as np
 
-from lrbayes._core.types import Label, Matrix, Rng
+from lrbayes._core.types import Label, Rng
 from lrbayes._engines.imputation import RowSampler
 from lrbayes._models.bound import BoundModel
 from lrbayes._parts.outcomes.consequences import Consequences
@@ -25,21 +25,25 @@ def auxiliary_labels(bound: BoundModel) -> set[Label]:
     return {bound.encoding.owners[column].label for column in _auxiliary_columns(bound)}
 
 
-def _filled(
-    bound: BoundModel, parameters: Parameters, values: Matrix, covariates: Matrix | None, rng: Rng
-) -> CompletedRows:
-    """Draw the NaN cells of latent `values` (n, p), knowing nothing of limits, masks or an outcome's factor."""
+def _filled(bound: BoundModel, parameters: Parameters, rows: Rows, rng: Rng) -> CompletedRows:
+    """Draw the rows' NaN cells, knowing nothing of limits, masks or an outcome's factor."""
     unmasked = bound.joint.without((RowFactor, LatentMap)).with_weights_alone()
-    return next(RowSampler(unmasked, Rows(values, covariates=covariates)).chain(parameters, rng))
+    return next(RowSampler(unmasked, rows).chain(parameters, rng))
 
 
-def simulate_rows(bound: BoundModel, parameters: Parameters, like: CompletedRows, rng: Rng) -> CompletedRows:
-    """New rows with the covariates of `like`. Take any auxiliary columns from `simulate_auxiliary` instead."""
-    return _filled(bound, parameters, np.full_like(like.latent, np.nan), like.covariates, rng)
+def simulate_rows(
+    bound: BoundModel, parameters: Parameters, rows: Rows, like: CompletedRows, rng: Rng
+) -> CompletedRows:
+    """New rows in the same groups, with the covariates of `like`. For auxiliary columns, see `simulate_auxiliary`."""
+    return _filled(
+        bound, parameters, Rows(np.full_like(like.latent, np.nan), rows.inputs, covariates=like.covariates), rng
+    )
 
 
-def simulate_auxiliary(bound: BoundModel, parameters: Parameters, completed: CompletedRows, rng: Rng) -> CompletedRows:
+def simulate_auxiliary(
+    bound: BoundModel, parameters: Parameters, rows: Rows, completed: CompletedRows, rng: Rng
+) -> CompletedRows:
     """The completed rows with new auxiliary columns."""
     values = completed.latent.copy()
     values[:, _auxiliary_columns(bound)] = np.nan
-    return _filled(bound, parameters, values, completed.covariates, rng)
+    return _filled(bound, parameters, Rows(values, rows.inputs, covariates=completed.covariates), rng)

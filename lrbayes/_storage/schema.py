@@ -15,7 +15,7 @@ import pandas as pd
 from lrbayes._core.types import Indices, Label, Mask
 from lrbayes._models.bound import BoundModel
 from lrbayes._posterior.diagnostics import Diagnostics
-from lrbayes._storage.entries import columns, models, outcomes
+from lrbayes._storage.entries import columns, groups, models, outcomes
 from lrbayes._storage.frames import Values
 from lrbayes._storage.values import Entry
 from lrbayes._tables.derived import Computed
@@ -99,4 +99,5 @@ SCHEMA: dict[str, Entry] = {
     **models.ENTRIES,
     **columns.ENTRIES,
     **outcomes.ENTRIES,
+    **groups.ENTRIES,
 }

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrbayes._core.errors import ModelError
+from lrbayes._core.errors import ModelError, listing
 from lrbayes._core.types import Mask, Matrix, Rng, Vector
 from lrbayes._data.codecs import IntervalCells
 from lrbayes._engines import covariates, gibbs
+from lrbayes._engines.groups import GroupSampler
 from lrbayes._engines.imputation import RowSampler, draw_jointly
 from lrbayes._engines.starts import chain_starts
 from lrbayes._graph.labelled import LatentTable
@@ -59,6 +60,14 @@ class TableSweep:
             owners = [columns.bound.encoding.owners[column] for column in self.intervals.columns]
             # The other interval cells stand for observed values, which stay the same wherever the cells move.
             self.censored = held & np.isnan(np.column_stack([columns.coded.codes[codec.label] for codec in owners]))
+        # The user's density reads the holes, so the groups' effects are drawn given them.
+        self.groups = GroupSampler(self.model, rows, np.zeros_like(self.unseen))
+        of_groups = [codec.label for codec in columns.bound.encoding.group_columns]
+        unknown = [label for label in of_groups if np.isnan(columns.coded.codes[label]).any()]
+        if unknown:
+            raise ModelError(
+                f"lb.pymc.sample cannot fill {listing(unknown)}, which belongs to the group; use pm.sample."
+            )
         self.holes = Holes.of(np.where(self.unseen, np.nan, 0.0))
         self.incomplete: Mask = np.count_nonzero(self.unseen, 1) > 0
 
@@ -92,8 +101,10 @@ class TableSweep:
             )
         if self.rows.lacks_covariates:
             given, completed = self._move_covariates(given, completed, judge, rng)
-        if completed.covariates is not None:
-            completed = completed._replace(shifts=given.gaussians.row_shifts(completed.labels))
+        completed = completed._replace(shifts=given.gaussians.row_shifts(completed.labels))
+        if self.model.groupings:
+            given, completed = self.groups.draw(given, completed, rng)
+            parameters = given.parameters
         if self.intervals is not None:
             parameters, completed = self._move_intervals(self.intervals, given, completed, judge, rng)
         for part in self.other_parts:

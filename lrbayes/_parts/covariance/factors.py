@@ -207,6 +207,12 @@ class Factors(SharedFactors[FactorParameters]):
 
     # Rows and scores
 
+    def location(self, own: FactorParameters) -> Vector:
+        return own.mean
+
+    def moved(self, own: FactorParameters, change: Vector) -> FactorParameters:
+        return own._replace(mean=own.mean + change)
+
     def components(self, own: FactorParameters) -> Gaussians:
         means = own.mean[..., None, :]
         if own.centres is not None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrbayes._core.types import Floats, Rng
+from lrbayes._core.types import Floats, Rng, Vector
 from lrbayes._kernels import clusters as kernels
 from lrbayes._parts.covariance.clusters import USUAL_PULL, ClusterMeans, normal_posterior
 from lrbayes._parts.covariance.noise import USUAL_STRENGTH
@@ -69,6 +69,12 @@ class FullClusters(ClusterMeans[FullParameters]):
             "covariance_centre_root": log_cholesky(own.covariance_centre),
             "strength_excess": own.strength - STRENGTH_LEAST,
         }
+
+    def location(self, own: FullParameters) -> Vector:
+        return own.centre
+
+    def moved(self, own: FullParameters, change: Vector) -> FullParameters:
+        return own._replace(mean=own.mean + change, centre=own.centre + change)
 
     def components(self, own: FullParameters) -> Dense:
         return Dense(own.mean, own.covariance)

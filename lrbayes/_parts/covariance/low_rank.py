@@ -121,6 +121,13 @@ class LowRankClusters(ClusterMeans[LowRankParameters]):
     def graph_point(self, own: LowRankParameters) -> Variables:
         return {"strength_excess": own.prior.strength - STRENGTH_LEAST}
 
+    def location(self, own: LowRankParameters) -> Vector:
+        return own.prior.mean_centre
+
+    def moved(self, own: LowRankParameters, change: Vector) -> LowRankParameters:
+        prior = own.prior._replace(mean_centre=own.prior.mean_centre + change)
+        return own._replace(mean=own.mean + change, prior=prior)
+
     def components(self, own: LowRankParameters) -> LowRank:
         return LowRank(own.mean, own.loadings, own.noise)
 

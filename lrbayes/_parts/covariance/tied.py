@@ -69,6 +69,12 @@ class TiedClusters(ClusterMeans[TiedParameters]):
     def graph_point(self, own: TiedParameters) -> Variables:
         return self.noise.graph_point(own.noise)
 
+    def location(self, own: TiedParameters) -> Vector:
+        return own.centre
+
+    def moved(self, own: TiedParameters, change: Vector) -> TiedParameters:
+        return own._replace(mean=own.mean + change, centre=own.centre + change)
+
     def components(self, own: TiedParameters) -> Dense:
         return Dense(own.mean, own.noise.covariance[..., None, :, :])
 

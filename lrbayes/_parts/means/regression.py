@@ -8,6 +8,7 @@ import numpy as np
 
 from lrbayes._core.types import Floats, Indices, Mask, Matrices, Matrix, Rng, Tensor
 from lrbayes._kernels.effects import update_terms
+from lrbayes._kernels.groups import draw_inverse_wishart_root
 from lrbayes._kernels.linalg import cholesky, invert
 from lrbayes._parts.gaussians import Gaussians, invert_each
 from lrbayes._parts.means import shared_effects
@@ -92,6 +93,12 @@ class Regression(MeanShift[Effects]):
 
     def level_effects(self, own: Effects) -> Matrices:
         return self.design.contrasts @ self.effects(own)
+
+    def shared(self, own: Effects) -> Matrix:
+        return own.shared
+
+    def with_shared(self, own: Effects, effects: Matrix) -> Effects:
+        return own._replace(shared=effects)
 
     def guess(self, rows: Rows) -> Effects:
         """Ridge regressions of the centred columns with zeros in their holes, scaled up by what is missing."""
@@ -181,7 +188,7 @@ class Regression(MeanShift[Effects]):
 
         deviations = effects - shared
         seen = deviations[occupied].reshape(-1, p)
-        root = _inverse_wishart_root(p + 2 + len(seen), DEVIATION_SCALE**2 * np.eye(p) + seen.T @ seen, rng)
+        root = draw_inverse_wishart_root(p + 2.0 + len(seen), DEVIATION_SCALE**2 * np.eye(p) + seen.T @ seen, rng)
         deviations[~occupied] = rng.standard_normal((int((~occupied).sum()), d, p)) @ root.T
         return Effects(shared, deviations, root @ root.T)
 
@@ -244,10 +251,3 @@ def _updated_deviations(
         one = slice(cluster, cluster + 1)
         update_terms(xx[one], xy[one], precisions[one], prior_precision, normals[cluster], deviations[cluster])
     return deviations
-
-
-def _inverse_wishart_root(df: float, scale: Matrix, rng: Rng) -> Matrix:
-    """A matrix R (p, p) such that RR' is a draw from InverseWishart(df, scale), by Bartlett's decomposition."""
-    p = len(scale)
-    bartlett = np.tril(rng.standard_normal((p, p)), -1) + np.diag(np.sqrt(rng.chisquare(df - np.arange(p))))
-    return cholesky(scale) @ np.linalg.inv(bartlett).T

@@ -15,16 +15,17 @@ _LEAST_SIZE = 1e-4  # in standard deviations of the input
 
 
 def design_lines(terms: Terms, codes: Matrix) -> Matrix:
-    """For codes (m, inputs): the whitened design, the offset, and 1 where a term is undefined; (m, d + 2)."""
+    """For codes (m, inputs): the whitened design, each bar's terms, the offset, and 1 where a term is undefined."""
     with np.errstate(all="ignore"):
-        lines = np.column_stack(terms.whitened(terms.by_label(codes)))
+        design, offset = terms.whitened(terms.by_label(codes))
+        lines = np.column_stack([design, *terms.random_matrices(terms.by_label(codes)), offset])
     is_undefined = ~np.isfinite(lines).all(1)
     lines[is_undefined] = 0
     return np.column_stack([lines, is_undefined])
 
 
 class DesignLines(Op):  # type: ignore[misc, unused-ignore]
-    """From the `moving` inputs' codes (m, moving) to `design_lines`, and their derivatives (moving, m, d + 2).
+    """From the `moving` inputs' codes (m, moving) to `design_lines`, and their derivatives (moving, m, terms + 2).
 
     Rows do not depend on each other, so one central difference serves a whole column. Its error can cost NUTS
     some speed, but cannot change the posterior, since the density itself is exact.

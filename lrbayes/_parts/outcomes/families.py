@@ -11,6 +11,7 @@ from scipy.special import expit, gammaln, log_expit, logit
 
 from lrbayes._core.types import Floats, Indices, Matrix, Rng, Vector
 from lrbayes._formulas import Support
+from lrbayes._parts.groups.spread import SpreadParameters
 from lrbayes._parts.outcomes import concave
 from lrbayes._parts.outcomes.concave import Concave
 
@@ -39,9 +40,27 @@ class Response(NamedTuple):
         return Response(self.values[rows], self.exposure[rows], self.ending[rows])
 
 
+class RandomParameters(NamedTuple):
+    """Of one bar."""
+
+    effects: Floats  # (groups, q) of its whitened terms
+    spread: SpreadParameters
+
+
+class RandomDesign(NamedTuple):
+    """Of one bar."""
+
+    matrix: Matrix  # (n, q) whitened
+    groups: Indices  # (n,)
+
+    def predictor(self, effects: Matrix) -> Vector:
+        return np.einsum("nq,nq->n", self.matrix, effects.take(self.groups, 0))
+
+
 class OutcomeParameters(NamedTuple):
     coefficients: Floats  # (d,) of the whitened design
     auxiliary: Floats  # the residual sd, the size, the thresholds or the hazards; (0,) for other families
+    random: tuple[RandomParameters, ...] = ()
 
 
 class Cases(NamedTuple):
@@ -50,6 +69,7 @@ class Cases(NamedTuple):
     design: Matrix  # (n, d) whitened
     offset: Vector
     response: Response
+    random: tuple[RandomDesign, ...] = ()  # which a family's own update does not see
 
     def predictor(self, coefficients: Vector) -> Vector:
         return self.design @ coefficients + self.offset
@@ -94,6 +114,15 @@ class Family(ABC):
     def draw(self, own: OutcomeParameters, cases: Cases, prior: NormalPrior, rng: Rng) -> OutcomeParameters:
         """A Markov step that leaves the posterior as it is."""
 
+    def usual_weights(self, cases: Cases, prior: NormalPrior, auxiliary: Vector) -> Vector:
+        """Roughly each row's information on its predictor (n,). It must not move with the coefficients."""
+        step = 0.01
+        nudged = cases.predictor(prior.mean) + np.array([[-step], [0], [step]])
+        return (
+            -np.diff(self.log_likelihood(nudged, cases.response, self.initial_auxiliary()), 2, 0)[0].clip(max=0)
+            / step**2
+        )
+
     def simulate(self, predictor: Floats, response: Response, auxiliary: Vector, rng: Rng) -> Floats | None:
         """New values (..., n), if the family describes all of how they arise."""
         return None
@@ -113,6 +142,9 @@ class Gaussian(Family):
 
     def log_likelihood(self, predictor: Floats, response: Response, auxiliary: Vector) -> Floats:
         return -0.5 * ((response.values - predictor) / auxiliary[0]) ** 2
+
+    def usual_weights(self, cases: Cases, prior: NormalPrior, auxiliary: Vector) -> Vector:
+        return np.full(len(cases.design), auxiliary[0] ** -2)
 
     def draw(self, own: OutcomeParameters, cases: Cases, prior: NormalPrior, rng: Rng) -> OutcomeParameters:
         """Both conditionals are conjugate."""
@@ -282,7 +314,9 @@ class ProportionalOdds(Family):
             return of_all.times(Concave(partial(log_density, inner_counts), partial(derivatives, inner_counts)))
 
         # The thresholds about a level without rows would meet at the mode.
-        point = concave.step(posterior(counts), np.concatenate(own), rng, guide=posterior(counts.clip(1)))
+        point = concave.step(
+            posterior(counts), np.append(own.coefficients, own.auxiliary), rng, guide=posterior(counts.clip(1))
+        )
         return OutcomeParameters(point[:d], point[d:])
 
     def simulate(self, predictor: Floats, response: Response, auxiliary: Vector, rng: Rng) -> Floats:

@@ -15,12 +15,21 @@ from lrbayes._data.encoding import CodedTable
 from lrbayes._data.ranks import Ranks
 from lrbayes._parts.intervals import Intervals
 from lrbayes._parts.outcomes.consequences import Consequences
-from lrbayes._parts.outcomes.families import Cases, Family, Gaussian, NormalPrior, OutcomeParameters, Response
+from lrbayes._parts.outcomes.families import (
+    Cases,
+    Family,
+    Gaussian,
+    NormalPrior,
+    OutcomeParameters,
+    RandomDesign,
+    Response,
+)
+from lrbayes._parts.outcomes.random_effects import OutcomeGroups
 from lrbayes._parts.outcomes.reading import OutcomeRows, ResponseMap, read_rows
 from lrbayes._parts.outcomes.terms import Codes, Input, Terms
 from lrbayes._parts.part import Parameters, Quantity, Reported, Variables, Work
 from lrbayes._parts.resampling import pick
-from lrbayes._parts.roles import Given, RowFactor
+from lrbayes._parts.roles import Given, GroupMove, RowFactor
 from lrbayes._parts.rows import CompletedRows, Rows
 from lrbayes._parts.statistics import Statistics
 
@@ -38,6 +47,7 @@ class _Holes(NamedTuple):
     codes: Codes  # each (m,)
     latent: Matrix  # (m, the input's width)
     response: Response
+    groups: Indices  # (m, bars)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +64,22 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
     intervals: Intervals | None = None  # has the predictors' thresholds
     consequences: Consequences | None = None
     shared_columns: tuple[int, ...] = ()  # latent columns that another factor reads too; only joint proposals move them
+    bars: tuple[OutcomeGroups, ...] = ()
 
     @property
     def name(self) -> str:
         return "outcome"
 
     def initial(self) -> OutcomeParameters:
-        return OutcomeParameters(np.array(self.prior_mean), self.family.initial_auxiliary())
+        random = tuple(bar.initial() for bar in self.bars)
+        return OutcomeParameters(np.array(self.prior_mean), self.family.initial_auxiliary(), random)
 
     def variable_names(self) -> list[str]:
-        return ["outcome_coefficients", "outcome_auxiliary"]
+        return [
+            "outcome_coefficients",
+            "outcome_auxiliary",
+            *(name for bar in self.bars for name in bar.variable_names()),
+        ]
 
     @cached_property
     def response_map(self) -> ResponseMap | None:
@@ -71,7 +87,7 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
         return ResponseMap.of(self.terms)
 
     def encode(self, table: CodedTable) -> OutcomeRows:
-        return read_rows(self.terms, self.family, self.response_map, table)
+        return read_rows(self.terms, self.family, self.response_map, table, [bar.index for bar in self.bars])
 
     @cached_property
     def predictors(self) -> dict[int, Input]:
@@ -127,9 +143,20 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
         return response
 
     @np.errstate(all="ignore")
-    def _log_likelihood(self, own: OutcomeParameters, codes: Codes, response: Response) -> Matrix:
+    def _predictor(self, own: OutcomeParameters, codes: Codes, groups: Indices) -> Matrix:
         """That of m rows (candidates, m), whose codes are given for one set of candidates after another."""
-        predictor = self.terms.predictor(codes, own.coefficients).reshape(-1, len(response.values))
+        predictor = self.terms.predictor(codes, own.coefficients).reshape(-1, len(groups))
+        for matrix, random, of_rows in zip(self.terms.random_matrices(codes), own.random, groups.T, strict=True):
+            predictor += np.einsum("cmq,mq->cm", matrix.reshape(*predictor.shape, -1), random.effects[of_rows])
+        return predictor
+
+    def _predictor_of(self, parameters: Parameters, rows: Rows, completed: CompletedRows, which: Indices) -> Vector:
+        """That of some completed rows."""
+        codes = self.codes(parameters, rows, completed, which)
+        return self._predictor(parameters[self], codes, rows.inputs[self.name].groups[which])[0]
+
+    @np.errstate(all="ignore")
+    def _log_likelihood(self, own: OutcomeParameters, predictor: Floats, response: Response) -> Floats:
         return np.fmax(self.family.log_likelihood(predictor, response, own.auxiliary), _IMPOSSIBLE)
 
     def log_factor(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Vector:
@@ -137,8 +164,8 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
         has_holes = np.isnan(rows.inputs[self.name].codes[:, list(self.predictors)]).any(1)
         which = (has_holes & self.counted(rows)).nonzero()[0]
         if len(which):
-            codes = self.codes(parameters, rows, completed, which)
-            log_factor[which] = self._log_likelihood(parameters[self], codes, self.response(rows, completed, which))[0]
+            predictor = self._predictor_of(parameters, rows, completed, which)
+            log_factor[which] = self._log_likelihood(parameters[self], predictor, self.response(rows, completed, which))
         return log_factor
 
     def refresh(self, given: Given, completed: CompletedRows, rng: Rng) -> CompletedRows:
@@ -161,7 +188,7 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
         for at, column in enumerate(columns):
             latent = completed.latent[which]
             mean = offset[which, at] + np.einsum("ij,ij->i", slopes[labels, at], latent[:, : slopes.shape[2]])
-            holes = _Holes(one, codes, latent[:, one.span], response)
+            holes = _Holes(one, codes, latent[:, one.span], response, rows.inputs[self.name].groups[which])
             completed.latent[which, column] = self._move(
                 parameters, holes, at, mean, precision[labels, at] ** -0.5, rng
             )
@@ -178,7 +205,8 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
             latent[:, at] = (mean + sd * scores).ravel()
             codes = {label: np.concatenate([own] * len(scores)) for label, own in holes.codes.items()}
             codes[holes.input.label] = self.decode(holes.input, latent, parameters)
-            return self._log_likelihood(parameters[self], codes, holes.response)
+            predictor = self._predictor(parameters[self], codes, holes.groups)
+            return self._log_likelihood(parameters[self], predictor, holes.response)
 
         current = (holes.latent[:, at] - mean) / sd
         quantiles = (ndtr(current / _GRID_WIDTH) + np.arange(_CANDIDATES)[:, None] / _CANDIDATES) % 1
@@ -198,7 +226,7 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
     ) -> Floats | None:
         """So many new responses for some rows, (count, m); NaN where a term is undefined."""
         own = parameters[self]
-        predictor = self.terms.predictor(self.codes(parameters, rows, completed, which), own.coefficients)
+        predictor = self._predictor_of(parameters, rows, completed, which)
         is_defined = np.isfinite(predictor)
         predictors = np.tile(np.where(is_defined, predictor, 0), (count, 1))
         simulated = self.family.simulate(predictors, self.response(rows, completed, which), own.auxiliary, rng)
@@ -240,21 +268,71 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
 
     def statistics(self, parameters: Parameters, rows: Rows, completed: CompletedRows) -> Cases:
         which = self.counted(rows).nonzero()[0]
+        codes = self.codes(parameters, rows, completed, which)
         with np.errstate(all="ignore"):
-            design, offset = self.terms.whitened(self.codes(parameters, rows, completed, which))
+            design, offset = self.terms.whitened(codes)
+            matrices = self.terms.random_matrices(codes)
         # Only at a chain's start can a term be undefined.
-        defined = np.isfinite(design.sum(1) + offset).nonzero()[0]
-        return Cases(design[defined], offset[defined], self.response(rows, completed, which[defined]))
+        defined = np.isfinite(sum((matrix.sum(1) for matrix in [design, *matrices]), offset)).nonzero()[0]
+        groups = rows.inputs[self.name].groups[which[defined]]
+        random = tuple(RandomDesign(matrix[defined], groups[:, at].copy()) for at, matrix in enumerate(matrices))
+        return Cases(design[defined], offset[defined], self.response(rows, completed, which[defined]), random)
 
     def draw(self, parameters: Parameters, statistics: Statistics, rng: Rng) -> OutcomeParameters:
         prior = NormalPrior(np.array(self.prior_mean), np.full(len(self.prior_mean), self.prior_sd))
-        return self.family.draw(parameters[self], statistics.by_part[self.name], prior, rng)
+        own = parameters[self]
+        if not self.bars:
+            return self.family.draw(own, statistics.by_part[self.name], prior, rng)
+        for bar in self.bars:
+            own = bar.draw(self.family, own, statistics.by_part[self.name], prior, rng)
+        return own
+
+    def move_of_groups(
+        self, given: Given, before: CompletedRows, after: CompletedRows, groups: Indices, moving: Mask
+    ) -> GroupMove:
+        """A random intercept of the same groups takes up the mean change in their linear predictor."""
+        parameters, _, rows = given
+        own = parameters[self]
+        of_bars = rows.inputs[self.name].groups
+        bar = next(
+            (bar for bar in self.bars if bar.has_intercept and np.array_equal(of_bars[:, bar.number], groups)), None
+        )
+        which = self.counted(rows).nonzero()[0]
+        if bar is None or not len(which):
+            return super().move_of_groups(given, before, after, groups, moving)
+        old = self._predictor_of(parameters, rows, before, which)
+        new = self._predictor_of(parameters, rows, after, which)
+        groups = groups[which]
+        sizes = np.bincount(groups, minlength=len(moving)).clip(1)
+        with np.errstate(all="ignore"):
+            change = moving * np.bincount(groups, np.nan_to_num(new - old, posinf=0, neginf=0), len(moving)) / sizes
+        response = self.response(rows, before, which)
+        gain = self._log_likelihood(own, new - change[groups], response) - self._log_likelihood(own, old, response)
+        log_ratio = np.bincount(groups, gain, len(moving)) + bar.log_prior_ratio(own, -change)
+        return GroupMove(log_ratio, lambda accepted: bar.with_intercepts_moved(own, -change * accepted))
+
+    def with_new_groups(self, own: OutcomeParameters, rows: Rows, rng: Rng) -> OutcomeParameters:
+        for bar in self.bars:
+            own = bar.extended(own, rows.inputs[self.name].groups[:, bar.number], rng)
+        return own
+
+    def draw_new_groups(
+        self, parameters: Parameters, rows: Rows, completed: CompletedRows, rng: Rng
+    ) -> OutcomeParameters:
+        own = parameters[self]
+        if self.bars and self.counted(rows).any():
+            cases = self.statistics(parameters, rows, completed)
+            for bar in self.bars:
+                own = bar.draw_new(self.family, own, cases, rng)
+        return own
 
     def work(self) -> Work:
         d = len(self.prior_mean)
         moved = sum(max(1, len(one.codec.cuts)) for one in self.predictors.values())
         return Work(
-            row_ns=600 + 20 * d + moved * (200 + 25 * d), interpreter_us=1000 + moved * (300 + 30 * d), queueing=1
+            row_ns=600 + 20 * d + moved * (200 + 25 * d),
+            interpreter_us=1000 + moved * (300 + 30 * d) + 2000 * len(self.bars),
+            queueing=1,
         )
 
     # Reporting
@@ -280,7 +358,10 @@ class OutcomeFactor(RowFactor[OutcomeParameters]):
         return symbolic.add_priors(self)
 
     def graph_point(self, own: OutcomeParameters) -> Variables:
-        return {"outcome_variance": own.auxiliary**2} if isinstance(self.family, Gaussian) else {}
+        point = {"outcome_variance": own.auxiliary**2} if isinstance(self.family, Gaussian) else {}
+        for bar, random in zip(self.bars, own.random, strict=True):
+            point |= bar.graph_point(random)
+        return point
 
     def _holes_read(self, rows: Rows) -> list[tuple[Input, Mask]]:
         """Each predictor that varies and has holes in rows with a factor, and those rows (n,)."""

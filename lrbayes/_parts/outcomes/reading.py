@@ -1,5 +1,6 @@
 """What an outcome model takes from a table, and how a drawn response goes back into one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from lrbayes._core.errors import DataError, listing
 from lrbayes._core.types import Floats, Indices, Mask, Matrix, Vector
 from lrbayes._data.encoding import CodedTable
+from lrbayes._data.groups import GroupIndex
 from lrbayes._data.kinds import Censored, Interval
 from lrbayes._data.responses import LevelResponse, NumericResponse
 from lrbayes._formulas import Support
@@ -21,6 +23,7 @@ class OutcomeRows(NamedTuple):
     exposure: Matrix
     ending: Indices
     applies: Mask  # (n,) whether the analysis has the row: none of its cells is marked not to apply
+    groups: Indices  # (n, bars)
 
 
 def _left_side(terms: Terms, codes: Matrix) -> Floats:
@@ -102,7 +105,9 @@ def read_response(terms: Terms, family: Family, codes: Matrix) -> Response:
     return Response(values, np.ones((len(codes), 1)), no_ending)
 
 
-def read_rows(terms: Terms, family: Family, response_map: ResponseMap | None, table: CodedTable) -> OutcomeRows:
+def read_rows(
+    terms: Terms, family: Family, response_map: ResponseMap | None, table: CodedTable, indices: Sequence[GroupIndex]
+) -> OutcomeRows:
     """What the factor must know of each row."""
     _check_free_holes(terms, table)
     codes = np.column_stack([table.codes[one.label] for one in terms.inputs])
@@ -119,4 +124,5 @@ def read_rows(terms: Terms, family: Family, response_map: ResponseMap | None, ta
     values, exposure, ending = read_response(terms, family, filled)
     codes[:, of_outcome] = filled[:, of_outcome]
     applies = ~np.any([table.is_void(label) for label in terms.formula.labels], axis=0)
-    return OutcomeRows(codes, np.where(lacks_outcome, np.nan, values), exposure, ending, applies)
+    groups = np.array([index.groups(table.frame) for index in indices], np.int64).reshape(len(indices), len(codes)).T
+    return OutcomeRows(codes, np.where(lacks_outcome, np.nan, values), exposure, ending, applies, groups)

@@ -47,7 +47,7 @@ def add_priors(part: "OutcomeFactor") -> OutcomeParameters:
     """Add the parameters, and ``coefficient``, which has those of the formula's own terms."""
     coefficients = pm.Normal("outcome_coefficients", np.array(part.prior_mean), part.prior_sd)
     pm.Deterministic("coefficient", coefficients @ part.terms.whitening.basis.T, dims="outcome_term")
-    return OutcomeParameters(coefficients, _add_auxiliary(part.family))
+    return OutcomeParameters(coefficients, _add_auxiliary(part.family), tuple(bar.add_priors() for bar in part.bars))
 
 
 # The outcome's holes
@@ -151,13 +151,17 @@ def _add_observed(family: Family, predictor: Tensor, response: Response, auxilia
 def add_likelihood(part: "OutcomeFactor", priors: Parameters, rows: Rows, latent: Tensor, covariates: Tensor) -> None:
     """Add ``outcome_observed``, and the density of ``outcome_missing`` if the graph has that."""
     own: OutcomeRows = rows.inputs[part.name]
-    coefficients, auxiliary = priors[part]
+    coefficients, auxiliary, random = priors[part]
     missing = pm.modelcontext(None).named_vars.get(_MISSING)
     is_missing = np.isnan(own.response)
     counted = part.counted(rows)
     which = np.flatnonzero(counted if missing is None else counted | is_missing)
     lines = _lines(part, priors, rows, (latent, covariates), which)
-    predictor = lines[:, :-2] @ coefficients + lines[:, -2]
+    first = len(part.prior_mean)
+    predictor = lines[:, :first] @ coefficients + lines[:, -2]
+    for bar, effects in zip(part.bars, random, strict=True):
+        predictor = predictor + (lines[:, first : first + bar.width] * effects[own.groups[which, bar.number]]).sum(1)
+        first += bar.width
     if part.graph_calls_numpy(rows):
         # As under Gibbs, a hole cannot take a value at which a term is undefined.
         pm.Potential("outcome_defined", pt.where(lines[:, -1] @ (1.0 * counted[which]) > 0, -np.inf, 0.0))

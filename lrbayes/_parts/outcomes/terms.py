@@ -1,7 +1,7 @@
 """An outcome model's formula, evaluated on the codes of the columns that it reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -13,9 +13,30 @@ from lrbayes._core.types import Floats, Indices, Label, Matrix, Vector
 from lrbayes._data.codecs import Codec, Constant, Levels
 from lrbayes._data.relations import Relations
 from lrbayes._formulas import Columns, Design, Formula, Outcome, Support, learn_design, learn_outcome, parse
+from lrbayes._formulas.groupings import Grouping
+from lrbayes._formulas.parsing import Bar
 from lrbayes._formulas.safety import check_arithmetic_alone
 
 Codes: TypeAlias = Mapping[Label, Vector]
+
+
+def without_groups(formula: Formula, n_intercepts: int = 0) -> Formula:
+    """The formula with bars that name no groups, and with so many further ones of an intercept alone."""
+    terms = [bar.terms for bar in formula.bars] + [((),)] * n_intercepts
+    return replace(formula, bars=tuple(Bar(own, Grouping(())) for own in terms))
+
+
+def _whitening_basis(matrix: Matrix, names: list[str]) -> Matrix:
+    """The upper triangular B for which matrix @ B has orthogonal columns of mean square 1."""
+    units = np.sqrt((matrix**2).mean(0)).clip(1e-300)
+    root = np.linalg.qr(matrix / units, "r") / np.sqrt(len(matrix))
+    is_redundant = np.abs(root.diagonal()) < 1e-9
+    if len(matrix) <= matrix.shape[1] or is_redundant.any():
+        raise DataError(
+            f"The term {names[int(is_redundant.argmax())]!r} of the analysis is constant, or follows "
+            "from the terms before it, or the terms outnumber the rows. Leave it out, or merge rare levels."
+        )
+    return np.linalg.inv(root * np.sign(root.diagonal())[:, None]) / units[:, None]
 
 
 @dataclass(frozen=True)
@@ -72,12 +93,13 @@ class Terms:
     relations: Relations
     reference: Matrix  # (rows, inputs) complete codes
     support_name: str
+    n_intercepts: int = 0  # random ones that the text does not name
 
     @cached_property
     def formula(self) -> Formula:
         formula = parse(self.text, self.labels)
         check_arithmetic_alone(formula)
-        return formula
+        return without_groups(formula, self.n_intercepts)
 
     @cached_property
     def _read(self) -> list[Input]:
@@ -126,21 +148,28 @@ class Terms:
         matrix = self.design.matrix(self._reference_columns)
         matrix = matrix[np.isfinite(matrix).all(1)]
         centre = np.zeros(matrix.shape[1]) if self._has_intercept else matrix.mean(0)
-        units = np.sqrt(((matrix - centre) ** 2).mean(0)).clip(1e-300)
-        root = np.linalg.qr((matrix - centre) / units, "r") / np.sqrt(len(matrix))
-        is_redundant = np.abs(root.diagonal()) < 1e-9
-        if len(matrix) <= matrix.shape[1] or is_redundant.any():
-            raise DataError(
-                f"The term {self.design.names[int(is_redundant.argmax())]!r} of the analysis is constant, or follows "
-                "from the terms before it, or the terms outnumber the rows. Leave it out, or merge rare levels."
-            )
-        return Whitening(centre, np.linalg.inv(root * np.sign(root.diagonal())[:, None]) / units[:, None])
+        return Whitening(centre, _whitening_basis(matrix - centre, self.design.names))
 
     def whitened(self, codes: Codes) -> tuple[Matrix, Vector]:
         """The whitened design (n, d) and the offsets (n,). Either is NaN where a term is undefined."""
         columns = self.columns(codes)
         centre, basis = self.whitening
         return (self.design.matrix(columns) - centre) @ basis, self.design.offset(columns)
+
+    @cached_property
+    def _random_bases(self) -> list[Matrix]:
+        bases = []
+        for bar, matrix in zip(self.design.bars, self.design.random_matrices(self._reference_columns), strict=True):
+            names = [name for term in bar.terms for name in term.names]
+            bases.append(_whitening_basis(matrix[np.isfinite(matrix).all(1)], names))
+        return bases
+
+    def random_matrices(self, codes: Codes) -> list[Matrix]:
+        """The whitened terms (n, q) of each bar."""
+        if not self.design.bars:
+            return []
+        matrices = self.design.random_matrices(self.columns(codes))
+        return [matrix @ basis for matrix, basis in zip(matrices, self._random_bases, strict=True)]
 
     def predictor(self, codes: Codes, coefficients: Vector) -> Vector:
         """The linear predictor (n,), given the whitened design's coefficients."""

@@ -18,7 +18,7 @@ from lrbayes._parts.weights import DirichletWeights, StickBreakingWeights
 from lrbayes._priors import Priors
 from lrbayes._storage.values import Entry
 
-_MODEL = ("missingness", "priors", "standardize", "columns", "covariates", "outcome")
+_MODEL = ("missingness", "priors", "standardize", "columns", "covariates", "outcome", "groups")
 _COVARIANCE = ("n_columns", "n_clusters", "rank", "priors", "column_variances")
 
 ENTRIES: dict[str, Entry] = {

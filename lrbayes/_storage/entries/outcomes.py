@@ -13,9 +13,19 @@ ENTRIES: dict[str, Entry] = {
     "numeric_response": Entry.of(NumericResponse, "label", "kind", "scale", "typical", "clock"),
     "level_response": Entry.of(LevelResponse, "label", "kind", "levels", "thresholds", "ordered", "numeric", "typical"),
     "outcome_factor": Entry.of(
-        OutcomeFactor, "terms", "family", "prior_mean", "prior_sd", "intervals", "consequences", "shared_columns"
+        OutcomeFactor,
+        "terms",
+        "family",
+        "prior_mean",
+        "prior_sd",
+        "intervals",
+        "consequences",
+        "shared_columns",
+        "bars",
     ),
-    "outcome_terms": Entry.of(Terms, "text", "labels", "inputs", "relations", "reference", "support_name"),
+    "outcome_terms": Entry.of(
+        Terms, "text", "labels", "inputs", "relations", "reference", "support_name", "n_intercepts"
+    ),
     "outcome_input": Entry.of(Input, "codec", "place", "order"),
     "consequences": Entry.of(Consequences, "positions", "centres", "columns", "n_columns", "effect_scale"),
     "gaussian_family": Entry.of(families.Gaussian, "unit"),
