@@ -38,7 +38,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     model : Model, optional
         By default `MultivariateNormal`, or `FactorAnalysis` beyond 100 columns.
     method : str
-        As for `lb.fit`. "auto" is "map", or "gibbs" if there are categories.
+        As for `lb.fit`. "auto" is "map", or "gibbs" if there are categories or groups.
     sample_posterior : bool
         Whether to fill with a random draw rather than with the posterior mean. Each batch has its own noise, which
         follows from its cells and its index: the same batch is always filled alike.
@@ -108,10 +108,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             return MultivariateNormal()
         return FactorAnalysis()
 
-    def _chosen_method(self, has_categories: bool) -> str:
+    def _chosen_method(self, needs_chains: bool) -> str:
         if not is_word(self.method, "auto"):
             return self.method
-        if has_categories or self.sample_posterior:
+        if needs_chains or self.sample_posterior:
             return "gibbs"
         return "map"
 
@@ -121,7 +121,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         table = as_incomplete(self._training_frame(X))
         progress = Progress(False)
         prepared = prepare(self._chosen_model(), table, (), progress)
-        method = self._chosen_method(has_categories=bool(prepared.joint.unscaled_columns))
+        method = self._chosen_method(needs_chains=bool(prepared.joint.unscaled_columns or prepared.joint.groupings))
         options = check_options(method, {"draws": self.draws})
         record, doubts = run(prepared, method, as_seed(self.random_state), progress, options)
         self.fit_ = Fit(record)

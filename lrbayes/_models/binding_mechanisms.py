@@ -130,11 +130,12 @@ def with_fixed_slopes(
 
 
 def _unexplained_holes(spec: Model, encoding: Encoding, data: IncompleteTable) -> dict[Label, Mask]:
-    """The holes of each column that has any, and is neither self-masked nor censored."""
+    """The holes of each column that has any, and is neither self-masked, nor censored, nor the group's own."""
     masked = masked_levels(spec)
     found = {}
     for codec in encoding.codecs:
-        if codec.label in masked or isinstance(codec.kind, Censored):
+        # A group's hole is one event, and says nothing of the cluster of each of its rows.
+        if codec.label in masked or isinstance(codec.kind, Censored) or isinstance(codec, GroupColumn):
             continue
         holes = np.isnan(codec.codes(data.frame[codec.label])) & data.applies(codec.label)
         if holes.any():
@@ -162,7 +163,10 @@ def cluster_rates(
         return None
     holes = _unexplained_holes(spec, encoding, data)
     if not holes:
-        raise ModelError("ClusterMasking has no holes to explain, other than self-masked or censored ones; remove it.")
+        raise ModelError(
+            "ClusterMasking has no holes to explain, other than self-masked or censored ones, or those of the groups' "
+            "own columns; remove it."
+        )
     if by == "block" and blocks is None:
         raise ModelError("ClusterMasking(by='block') needs blocks: use PCCA or GPCCA, or pass a dict of tables.")
     if by == "column":

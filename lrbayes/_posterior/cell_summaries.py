@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from lrbayes._core.errors import ModelError
 from lrbayes._core.parallel import one_blas_thread
 from lrbayes._core.types import Indices, Label, Matrix, Vector
 from lrbayes._data.codecs import Codec, Constant, Levels, Numbers
@@ -20,6 +21,7 @@ from lrbayes._tables import Cells
 
 _NUMBERS_AT_ONCE = 1e7
 _LEAST_RESPONSIBILITY = 1e-3
+_INTERVAL_COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
 class CellSummary(NamedTuple):
@@ -221,6 +223,19 @@ def _interval_lines(codec: Codec, summary: CellSummary) -> np.ndarray:
     return np.column_stack([mean, codec.clock.span(summary.sd), lower, upper])
 
 
+def column_intervals(
+    posterior: Posterior, data: IncompleteTable, label: Label, prob: float
+) -> tuple[Indices, pd.DataFrame]:
+    """The positions of one column's holes, and their lines of `interval_table`."""
+    codec = posterior.encoding.by_label.get(label)
+    if codec is None or not _has_intervals(codec):
+        raise ModelError(f"Column {label!r} is not modelled as numbers or dates; choose another.")
+    rows, summaries = summarise(posterior, data, [0.5 - prob / 2, 0.5 + prob / 2])
+    if label not in rows:
+        return np.empty(0, int), pd.DataFrame(np.empty((0, 4)), columns=_INTERVAL_COLUMNS)
+    return rows[label], pd.DataFrame(_interval_lines(codec, summaries[label]), columns=_INTERVAL_COLUMNS)
+
+
 def interval_table(posterior: Posterior, data: IncompleteTable, prob: float) -> pd.DataFrame:
     """A line for each missing numeric cell, row by row, with its equal-tailed interval."""
     rows, summaries = summarise(posterior, data, [0.5 - prob / 2, 0.5 + prob / 2])
@@ -233,7 +248,7 @@ def interval_table(posterior: Posterior, data: IncompleteTable, prob: float) -> 
         positions.append(rows[label])
         lines.append(_interval_lines(codecs[label], summary))
     at = np.concatenate(positions)
-    table = pd.DataFrame(np.concatenate(lines), columns=["mean", "sd", "lower", "upper"])
+    table = pd.DataFrame(np.concatenate(lines), columns=_INTERVAL_COLUMNS)
     table.insert(0, "row", data.frame.index.to_flat_index()[at])
     table.insert(1, "column", labels_index(labels).repeat([len(rows[label]) for label in labels]))
     return table.iloc[np.argsort(at, kind="stable")].reset_index(drop=True)

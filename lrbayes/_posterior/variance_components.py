@@ -22,9 +22,12 @@ _MOST_DRAWS_OF_PATHS = 200
 
 def _between(posterior: Posterior, part: GroupEffects, rows: Rows) -> Matrix:
     """The variance (draws, p) of what a grouping adds to a row. With random slopes it is averaged over the rows."""
-    if part.paths is not None:
-        return np.array([part.shift(posterior.at(index)[part], rows).var(0) for index in range(posterior.size)])
     inputs: GroupRows = rows.inputs[part.name]
+    if part.paths is not None:
+        # A line that all the groups share cannot be told from the fixed effects, least of all in one series.
+        line = np.linalg.qr(inputs.terms).Q
+        shifts = (part.shift(posterior.at(index)[part], rows) for index in range(posterior.size))
+        return np.array([(shift - line @ (line.T @ shift)).var(0) for shift in shifts])
     p = part.n_columns
     columns = np.arange(p)
     draws = posterior.draws.parameters[part]

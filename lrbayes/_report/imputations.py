@@ -58,6 +58,7 @@ def _body(tables: CompletedTables, provenance: Provenance, checks: bool) -> Iter
         of = f": {source.name}" if len(sources) > 1 else ""
         yield from sections.columns(source.record, of)
         yield from sections.estimates(source.record, of)
+        yield from sections.groups(source.record, of)
         yield from sections.coefficients(source.record, of)
         if checks:
             yield from sections.model_checks(source.record, of)

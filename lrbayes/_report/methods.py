@@ -100,10 +100,9 @@ def _assumptions(fit: FitRecord) -> Iterator[str]:
     reasons = " and ".join(reason for reason in dependences if reason)
     if reasons:
         yield f"The chance of being missing was modelled as depending {reasons}, which the data cannot verify."
-    if censored or limited or reasons:
-        yield "Rows were assumed independent, and other values missing at random."
-    else:
-        yield "Rows were assumed independent, and values missing at random."
+    given = " given the random effects" if fit.posterior.joint.groupings else ""
+    values = "other values" if censored or limited or reasons else "values"
+    yield f"Rows were assumed independent{given}, and {values} missing at random."
 
 
 def _convergence(diagnostics: Diagnostics, subject: str = "The fit") -> Iterator[str]:

@@ -14,6 +14,7 @@ from lrbayes._posterior.coefficients import coefficient_table
 from lrbayes._posterior.diagnostics import Diagnostics
 from lrbayes._posterior.record import FitRecord
 from lrbayes._posterior.summary import summary_table
+from lrbayes._posterior.variance_components import variance_components
 from lrbayes._report.figures import picture
 from lrbayes._report.page import heading, paragraph
 from lrbayes._report.treatment import kind_name, regression_name
@@ -28,6 +29,12 @@ _UNITS_OF_EFFECTS = (
     "An effect is per unit of a numeric covariate, or of a level against the first. It is in the column's own units; "
     "on the scale of its link if it has one; and for a category or an empirical margin, in residual standard "
     "deviations of its latent value. In a mixture it is the average over the clusters. Intervals, if any, hold 95%."
+)
+_MEANING_OF_COMPONENTS = (
+    "Posterior means of the variance between groups and within them, net of any covariates, and of the share between "
+    "groups (icc), with its 95% interval. Variances are in the column's own units; on the scale of its link if it has "
+    "one; and for a category, shares of its latent variance. With random slopes or a path, the variance between groups "
+    "is that of all that a group adds to a row. An outcome's are net of its formula's terms."
 )
 
 
@@ -73,6 +80,13 @@ def estimates(fit: FitRecord, of: str = "") -> Iterator[str]:
     yield heading(f"Estimates and diagnostics{of}") + _roughness(summary) + html_table(summary, None)
     if len(summary):
         yield picture("Traces", plots.traces, fit)
+
+
+def groups(fit: FitRecord, of: str = "") -> Iterator[str]:
+    """The variance components, if the model has groups."""
+    if fit.posterior.joint.groupings:
+        table = variance_components(fit.posterior, fit.data, prob=0.95)
+        yield heading(f"Variance components{of}") + paragraph(_MEANING_OF_COMPONENTS) + html_table(table, None)
 
 
 def _outcome_terms(fit: FitRecord, of: str) -> Iterator[str]:

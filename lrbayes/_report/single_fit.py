@@ -38,6 +38,7 @@ def _body(fit: FitRecord, checks: bool) -> Iterator[str]:
     yield from sections.pattern(fit.data.frame)
     yield from sections.columns(fit)
     yield from sections.estimates(fit)
+    yield from sections.groups(fit)
     yield from sections.coefficients(fit)
     yield from _imputed_values(fit)
     if checks:

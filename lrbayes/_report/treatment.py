@@ -6,13 +6,15 @@ import pandas as pd
 
 from lrbayes._core.errors import listing
 from lrbayes._core.types import Label
-from lrbayes._data.choosing import LIMITS
+from lrbayes._data.choosing import GROUPS, LIMITS
 from lrbayes._data.codecs import Codec, Constant, Numbers
 from lrbayes._data.dependents import Dependent
 from lrbayes._data.encoding import Encoding
+from lrbayes._data.groups import GroupColumn
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.kinds import Derived
 from lrbayes._posterior.record import FitRecord
+from lrbayes._report.groups import grouping
 from lrbayes._report.words import joined
 
 _MOST_NAMED = 30
@@ -63,14 +65,16 @@ def _kinds(encoding: Encoding) -> Iterator[str]:
     """Sentences on the kinds of the columns but the covariates and outcomes, and on those passed through."""
     by_words: dict[str, list[Label]] = {}
     for codec in encoding.variables:
-        if codec.label not in encoding.positions and not isinstance(codec, Dependent):
+        is_modelled = codec.label not in encoding.positions or isinstance(codec, GroupColumn)
+        if is_modelled and not isinstance(codec, Dependent):
             by_words.setdefault(_how_treated(codec), []).append(codec.label)
     phrases = [f"{words} ({listing(labels)})" for words, labels in by_words.items()]
     if phrases:
         yield f"Variables were treated {joined(phrases)}."
-    if not all(codec.linear for codec in encoding.variables if codec.cuts):
+    of_groups = [codec.plain for codec in encoding.group_columns]
+    if not all(codec.linear for codec in [*encoding.variables, *of_groups] if codec.cuts):
         yield "Discrete, bounded or skewed variables were modelled through latent Gaussian values."
-    left_out = [label for label, reason in encoding.passed if reason != LIMITS]
+    left_out = [label for label, reason in encoding.passed if reason not in (LIMITS, GROUPS)]
     if left_out:
         yield f"The model left out {listing(left_out, _MOST_NAMED)}."
 
@@ -100,7 +104,8 @@ def _covariates(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
     covariates = [label for label in encoding.by_label if label in encoding.covariate_positions]
     if not covariates:
         return
-    yield f"The covariates were {listing(covariates, _MOST_NAMED)}, and the other variables were regressed on them."
+    others = "row-level variables" if encoding.group_columns else "variables"
+    yield f"The covariates were {listing(covariates, _MOST_NAMED)}, and the other {others} were regressed on them."
     members = {dummies.codec.label: dummies.members for dummies in encoding.joined}
     incomplete = []
     for label in covariates:
@@ -126,6 +131,7 @@ def _outcome(fit: FitRecord) -> Iterator[str]:
 def treatment(fit: FitRecord, filled: list[Label]) -> Iterator[str]:
     """Sentences on every column. `filled` names those in which holes were filled, perhaps of new rows."""
     yield from _outcome(fit)
+    yield from grouping(fit)
     yield from _relations(fit.posterior.encoding)
     yield from _covariates(fit, filled)
     yield from _kinds(fit.posterior.encoding)

@@ -8,10 +8,11 @@ from lrbayes.plots._estimates import comparison, sensitivity
 from lrbayes.plots._factors import loadings, scores
 from lrbayes.plots._forest import pooled
 from lrbayes.plots._pattern import pattern
+from lrbayes.plots._series import series
 from lrbayes.plots._survival import survival
 from lrbayes.plots._traces import traces
 
 __all__ = [
     "coefficients", "comparison", "distributions", "intervals", "loadings", "overimputation", "pattern", "pooled",
-    "predictive_check", "scatter", "scores", "sensitivity", "survival", "traces",
+    "predictive_check", "scatter", "scores", "sensitivity", "series", "survival", "traces",
 ]  # fmt: skip
