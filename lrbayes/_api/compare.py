@@ -32,6 +32,9 @@ def compare(
     The score is the CRPS, which rewards both accuracy and honest spread, and which is comparable between
     column kinds. Hidden cells are missing at random, so this cannot tell whether a mechanism is true.
 
+    If any model has groups, a column that belongs to the group, or whose holes are mostly whole groups, is hidden
+    from all the models for whole groups. With 10 groups or more, the standard errors allow for them.
+
     Parameters
     ----------
     models : dict from a name to a model

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from lrbayes._api.fit import Fit
 from lrbayes._api.imputations import Imputations, UserTable
 from lrbayes._automatic.candidates import Request
+from lrbayes._automatic.evident_groups import warn_of_evident_grouping
 from lrbayes._automatic.stacking import stack
 from lrbayes._core.arguments import as_labels, described, is_word
 from lrbayes._core.errors import ModelError, check_integer
@@ -52,7 +53,8 @@ def impute(
     covariates : label or list of labels, optional
         Further columns to regress the others on, as for a `Model`.
     groups : label, Groups or a list of them, optional
-        The groups in which the rows are nested, or the series of a panel, as for a `Model`.
+        The groups in which the rows are nested, or the series of a panel, as for a `Model`. Without it, a repeated
+        identifier on which other columns clearly depend draws a `DataWarning`.
     analysis, family : str, optional
         The regression that you will pool, as for `Outcome`. The tables then agree with its products and curves, and
         their ``pool()`` needs no argument.
@@ -86,6 +88,7 @@ def impute(
     table = as_incomplete(data, not_applicable)
     labels = table.frame.columns
     request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels), outcome, as_groups(groups))
+    warn_of_evident_grouping(table.frame, request)
     with Progress(progressbar) as progress:
         stacked = stack(table, m, request, seed, progress, options)
     warn_of(stacked.doubts)

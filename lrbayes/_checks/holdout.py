@@ -13,7 +13,7 @@ from lrbayes._core.types import Floats, Indices, Label, Mask, Rng
 from lrbayes._data.codecs import Levels, Numbers
 from lrbayes._data.detect import holds_numbers
 from lrbayes._engines.job import Options
-from lrbayes._fitting.hiding import PARTS, folds_of, without
+from lrbayes._fitting.hiding import PARTS, can_be_hidden, folds_of, groupings_of, units_of, without
 from lrbayes._fitting.methods import as_one_task, planned_sweeps
 from lrbayes._fitting.preparing import PreparedModel
 from lrbayes._fitting.running import run
@@ -24,6 +24,7 @@ from lrbayes._tables import Cells
 _SHORT_RUNS = {"gibbs": {"draws": 150, "tune": 150, "chains": 2}, "bootstrap": {"draws": 50}}
 _DRAWS = 50
 _SAMPLES_PER_DRAW = 4
+_FEWEST_CLUSTERS = 10
 _SCORE_COLUMNS = ["position", "column", "observed", "mean", "lower", "upper", "error", "covered", "mismatch", "crps"]
 
 
@@ -99,17 +100,27 @@ def _score_column(
     )
 
 
-def _hidden_cells(models: Sequence[PreparedModel], folds: int, seed: int) -> list[Cells]:
-    """The cells of each fold, in the columns that all the models model."""
+def _shared_labels(models: Sequence[PreparedModel]) -> list[Label]:
+    """The columns that can be hidden from all the models, in the table's order."""
+    shared = set.intersection(*(set(can_be_hidden(prepared)) for prepared in models))
+    return [label for label in models[0].data.frame.columns if label in shared]
+
+
+def _clusters(models: Sequence[PreparedModel]) -> Indices:
+    """The rows' clusters (n,) for a standard error: the widest groups of which there are enough, or else the rows."""
+    for part, groups in groupings_of(models):
+        if len(part.index) >= _FEWEST_CLUSTERS:
+            return groups
+    return np.arange(len(models[0].data))
+
+
+def _hidden_cells(frame: pd.DataFrame, units: Mapping[Label, Indices], folds: int, seed: int) -> list[Cells]:
+    """The cells of each fold."""
     check_integer("folds", folds)
     if folds > PARTS:
         raise ModelError(f"Each fold hides one of {PARTS} parts of the cells, so folds can be at most {PARTS}.")
-    frame = models[0].data.frame
-    labels = list(frame.columns)
-    for prepared in models:
-        labels = [label for label in labels if label in prepared.encoding.drawn]
     rng = np.random.default_rng([seed, 8])
-    hidden = [fold for fold in folds_of(frame, labels, folds, rng) if fold]
+    hidden = [fold for fold in folds_of(frame, units, folds, rng) if fold]
     if not hidden:
         raise DataError("No column has enough observed cells to hide some.")
     return hidden
@@ -124,8 +135,12 @@ def hold_out(
     progress: Progress,
     options: Options,
 ) -> list[pd.DataFrame]:
-    """Score each model on the same hidden cells, with a line for each cell."""
-    hidden = _hidden_cells(models, folds, seed)
+    """Score each model on the same hidden cells, with a line for each cell. A group's own value is one cell.
+
+    A line also has the ``unit`` that was hidden with it, and its row's ``cluster``.
+    """
+    units = units_of(models, _shared_labels(models))
+    hidden = _hidden_cells(models[0].data.frame, units, folds, seed)
     short = as_one_task(options, **_SHORT_RUNS.get(method, {}))
     tasks = []
     for prepared in models:
@@ -136,25 +151,30 @@ def hold_out(
     predictions = iter(run_all(_predict, tasks, threads, options.executor, progress))
 
     rng = np.random.default_rng([seed, 9])
+    of_groups = {codec.label for prepared in models for codec in prepared.encoding.group_columns}
+    clusters = _clusters(models)
     scored = []
     for prepared in models:
         lines = []
         for fold in hidden:
             draws = next(predictions)
-            lines += [_score_column(prepared, label, rows, draws[label], prob, rng) for label, rows in fold.items()]
-        scored.append(pd.concat(lines, ignore_index=True).reindex(columns=_SCORE_COLUMNS))
+            for label, rows in fold.items():
+                scores = _score_column(prepared, label, rows, draws[label], prob, rng)
+                scores = scores.assign(unit=units[label][rows], cluster=clusters[rows])
+                lines.append(scores.drop_duplicates("unit") if label in of_groups else scores)
+        scored.append(pd.concat(lines, ignore_index=True).reindex(columns=[*_SCORE_COLUMNS, "unit", "cluster"]))
     return scored
 
 
-def _standard_error(values: pd.Series, rows: pd.Series) -> float:
-    """Of a mean over n cells, allowing for cells of one row being alike.
+def _standard_error(values: pd.Series, clusters: pd.Series) -> float:
+    """Of a mean over n cells, allowing for cells of one cluster being alike.
 
-    It is sqrt(G / (G - 1) sum(t_g^2)) / n, where t_g sums the deviations from the mean in each of the G rows.
+    It is sqrt(G / (G - 1) sum(t_g^2)) / n, where t_g sums the deviations from the mean in each of the G clusters.
     """
     deviations = values - values.mean()
-    totals = deviations.groupby(rows).sum()
-    n_rows = len(totals)
-    variance_of_sum = (totals**2).sum() * n_rows / max(n_rows - 1, 1)
+    totals = deviations.groupby(clusters).sum()
+    n_clusters = len(totals)
+    variance_of_sum = (totals**2).sum() * n_clusters / max(n_clusters - 1, 1)
     return float(np.sqrt(variance_of_sum) / len(values))
 
 
@@ -174,9 +194,9 @@ def _model_scores(cells: pd.DataFrame, best: pd.DataFrame) -> _ModelScores:
     differences = cells["crps"] - best["crps"]
     return _ModelScores(
         crps=cells["crps"].mean(),
-        se=_standard_error(cells["crps"], cells["position"]),
+        se=_standard_error(cells["crps"], cells["cluster"]),
         difference=differences.mean(),
-        se_difference=_standard_error(differences, cells["position"]),
+        se_difference=_standard_error(differences, cells["cluster"]),
         nrmse=np.sqrt((cells["error"] ** 2).mean()),
         coverage=cells["covered"].mean(),
     )

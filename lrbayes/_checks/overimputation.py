@@ -17,6 +17,9 @@ from lrbayes._posterior.record import FitRecord
 class Overimputation(Displayed):
     """How well a model predicted observed cells that were hidden from it.
 
+    A column that belongs to the group is hidden for whole groups, each of which counts as one cell. A column whose
+    holes are mostly whole groups is hidden for whole groups too.
+
     Attributes
     ----------
     table : DataFrame of shape (columns, 6)
@@ -32,7 +35,7 @@ class Overimputation(Displayed):
     (6, 6)
     """
 
-    def __init__(self, cells: pd.DataFrame, prob: float) -> None:
+    def __init__(self, cells: pd.DataFrame, prob: float, n_units: pd.Series | None = None) -> None:
         self.cells = cells
         self.prob = prob
         by_column = cells.assign(square=cells["error"] ** 2).groupby("column", sort=False)
@@ -40,13 +43,15 @@ class Overimputation(Displayed):
         self.table = means.set_axis(["coverage", "bias", "nrmse", "crps", "mismatch"], axis=1)
         self.table["nrmse"] **= 0.5
         self.table.insert(0, "cells", by_column.size())
+        # Cells that were hidden together are covered or missed together.
+        self._n_units = self.table["cells"] if n_units is None else n_units
 
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
         table = self.table
         prob = self.prob
         coverage = self.cells["covered"].mean()
         lines = [f"{coverage:.1%} of the numeric ones fall within their {prob:.0%} intervals."]
-        standard_errors = np.sqrt(prob * (1 - prob) / table["cells"])
+        standard_errors = np.sqrt(prob * (1 - prob) / self._n_units)
         low = table.index[table["coverage"] < prob - 3 * standard_errors]
         if len(low):
             lines.append(f"Intervals are clearly too narrow for {listing(low)}; try columns='auto' or a mixture.")
@@ -62,7 +67,9 @@ def overimpute(record: FitRecord, prob: float, folds: int, seed: int, progressba
     prepared = PreparedModel.of(record.posterior.bound, record.data)
     with Progress(progressbar) as progress:
         (cells,) = hold_out([prepared], method, folds, prob, seed, progress, check_options(method, {}))
+    n_units = cells.groupby("column", sort=False)["unit"].nunique()
+    cells = cells.drop(columns=["unit", "cluster"])
     positions = cells.pop("position").to_numpy()
     row_labels = record.data.frame.index.to_flat_index()
     cells.insert(0, "row", row_labels[positions])
-    return Overimputation(cells, prob)
+    return Overimputation(cells, prob, n_units)

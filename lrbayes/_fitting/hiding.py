@@ -1,31 +1,81 @@
 """Hiding observed cells from a model, to see how well it predicts them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from lrbayes._core.types import Label, Rng
+from lrbayes._core.types import Indices, Label, Rng
 from lrbayes._data.containers import Table
+from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._fitting.preparing import PreparedModel
+from lrbayes._parts.groups.effects import GroupEffects
 from lrbayes._tables import Cells
 
 PARTS = 10
 _FEWEST_OBSERVED = 4
 
 
-def folds_of(frame: pd.DataFrame, labels: Sequence[Label], folds: int, rng: Rng, parts: int = PARTS) -> Iterator[Cells]:
-    """Deal each column's observed cells into parts, and yield the rows of the first few, by column."""
-    shuffled = [rng.permutation(np.flatnonzero(frame[label].notna())) for label in labels]
+def groupings_of(models: Sequence[PreparedModel]) -> list[tuple[GroupEffects, Indices]]:
+    """The groupings of some models of one table, each with the rows' groups (n,). Those of fewest groups are first."""
+    found = [(part, part.groups(one.rows)) for one in models for part in one.joint.parts_of(GroupEffects)]
+    return sorted(found, key=lambda grouping: len(grouping[0].index))
+
+
+def can_be_hidden(prepared: PreparedModel) -> list[Label]:
+    """The columns whose holes are drawn, less the covariates that a grouping needs complete."""
+    encoding = prepared.encoding
+    needed = set()
+    for part in prepared.joint.parts_of(GroupEffects):
+        terms = {*part.slope_terms, *part.constant_terms}
+        for at, codec in enumerate(encoding.categories):
+            first_term = part.design.first_levels[at] - at
+            if first_term in terms:
+                needed.add(codec.label)
+    return [label for label in encoding.drawn if label not in needed]
+
+
+def _lacks_whole_groups(data: IncompleteTable, label: Label, groups: Indices) -> bool:
+    """Whether most of a column's holes are in groups that have no value. A group of one row tells nothing of that."""
+    is_empty = data.frame[label].isna().to_numpy()
+    holes = np.bincount(groups, is_empty & data.applies(label))
+    values = np.bincount(groups, ~is_empty)
+    has_several = holes + values > 1
+    return bool(holes[has_several & (values == 0)].sum() > holes[has_several].sum() / 2)
+
+
+def units_of(models: Sequence[PreparedModel], labels: Sequence[Label]) -> dict[Label, Indices]:
+    """For each column, the rows' units (n,), whose cells are hidden together. They are the rows, or else groups.
+
+    The rest of its group would give away a cell of a column that belongs to the group. And where whole groups lack a
+    column, it would tell more of a hidden cell than is known of the real holes.
+    """
+    data = models[0].data
+    units: dict[Label, Indices] = {}
+    for part, groups in groupings_of(models):
+        own = [codec.label for codec in part.columns.codecs]
+        for label in labels:
+            if label not in units and (label in own or _lacks_whole_groups(data, label, groups)):
+                units[label] = groups
+    rows = np.arange(len(data))
+    return {label: units.get(label, rows) for label in labels}
+
+
+def folds_of(
+    frame: pd.DataFrame, units: Mapping[Label, Indices], folds: int, rng: Rng, parts: int = PARTS
+) -> Iterator[Cells]:
+    """Deal each column's observed units into parts, and yield the observed rows of the first few, by column."""
+    is_seen = {label: frame[label].notna().to_numpy() for label in units}
+    shuffled = [rng.permutation(np.unique(units[label][is_seen[label]])) for label in units]
     # Starting each column at its own part evens out the folds of a short table.
-    offsets = rng.integers(parts, size=len(labels))
+    offsets = rng.integers(parts, size=len(units))
     for fold in range(folds):
         hidden = {}
-        for label, observed, offset in zip(labels, shuffled, offsets, strict=True):
-            rows = np.sort(observed[(fold + offset) % parts :: parts])
-            if len(rows) and len(observed) >= _FEWEST_OBSERVED:
-                hidden[label] = rows
+        for label, observed, offset in zip(units, shuffled, offsets, strict=True):
+            dealt = observed[(fold + offset) % parts :: parts]
+            if len(dealt) and len(observed) >= _FEWEST_OBSERVED:
+                hidden[label] = np.flatnonzero(is_seen[label] & np.isin(units[label], dealt))
         yield hidden
 
 

@@ -68,6 +68,7 @@ def _impute(command: argparse.ArgumentParser) -> None:
     _add_family(command, _OUTCOME_FAMILIES)
     _add_run(command, "where to write them")
     _add_model(command)
+    _add_groups(command, "--slopes")
     command.add_argument("--save", metavar="FIT.nc", help="also save the fit that gave most tables")
     command.add_argument("--report", metavar="PAGE.html", help="also write a report on the tables and their models")
 
@@ -88,6 +89,7 @@ def _pool(command: argparse.ArgumentParser) -> None:
     command.add_argument("--strata", metavar="COLUMN", help="a survey's strata")
     _add_run(command, "where to write the pooled table")
     _add_model(command)
+    _add_groups(command, "--slopes")
 
 
 def _sensitivity(command: argparse.ArgumentParser) -> None:
@@ -105,6 +107,7 @@ def _sensitivity(command: argparse.ArgumentParser) -> None:
     command.add_argument("--plot", metavar="PLOT.png", help="also draw the result")
     _add_run(command, "where to write the table")
     _add_model(command)
+    _add_groups(command)
 
 
 # Each runs as the module of its name in `_commands`.
@@ -165,6 +168,15 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     model.add_argument("--method", choices=["gibbs", "bootstrap", "nuts"])
     for flag in ("--draws", "--tune", "--thin", "--chains", "--cores"):
         model.add_argument(flag, type=int)
+
+
+def _add_groups(command: argparse.ArgumentParser, *aliases: str) -> None:
+    """The rows that belong together. `aliases` are further names of --random-slopes."""
+    groups = command.add_argument_group("groups and panels")
+    add_repeated = partial(groups.add_argument, action="append", default=[], metavar="A,B")
+    add_repeated("--groups", help="the columns of the groups' labels; A/B if B's start afresh in each A")
+    groups.add_argument("--time", metavar="COLUMN", help="numbers or dates, over which each group has a smooth path")
+    add_repeated("--random-slopes", *aliases, help="complete columns on which each group has its own slopes")
 
 
 def _add_family(command: argparse.ArgumentParser, families: list[str]) -> None:

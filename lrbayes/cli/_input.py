@@ -10,8 +10,9 @@ import pandas as pd
 from lrbayes._core.errors import DataError, listing
 from lrbayes._data.containers import Table, require_columns
 from lrbayes._io.long_forms import STATA_COLUMNS, LongForm, find_imputations
-from lrbayes._io.na_values import NaValues
+from lrbayes._io.na_values import Codes, NaValues
 from lrbayes._io.options import ReadOptions
+from lrbayes._io.parsing import _HOLES
 from lrbayes._io.reading import read_file
 
 
@@ -54,10 +55,13 @@ def read_input(args: Namespace) -> Input:
         sheet=args.sheet,
         na_values=_na_values(args.na_values),
         text=tuple(split_names(args.text)),
-        untouched=_untouched(args),
+        untouched=(*_untouched(args), *group_labels(args)),
     )
     contents = read_file(args.file, options)
     frame = _flat(contents.frame)
+    for name in set(group_labels(args)).intersection(frame.columns).difference(options.text):
+        # Labels were read as they are spelt. Rows that lack one must not become a group called NA.
+        frame[name] = options.na_values.for_column(name).emptied(Codes(_HOLES).emptied(frame[name]))
     exclude = split_names(args.exclude, frame.columns)
     require_columns(exclude, frame.columns, "--exclude")
     exclude += [name for name in STATA_COLUMNS if name in frame and name not in exclude]
@@ -83,6 +87,14 @@ def _untouched(args: Namespace) -> tuple[str, ...]:
     # The file is not read yet, so a value with a comma may be one name or several.
     possible = [*split_names(args.exclude), *args.exclude]
     return tuple(name for name in possible if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expressions))
+
+
+def group_labels(args: Namespace) -> list[str]:
+    """The names that --groups and an analysis's bars may mean. One may hold a comma or a slash."""
+    given = getattr(args, "groups", [])
+    names = [*given, *split_names(given)]
+    after_bars = re.findall(r"\|([^()|]*)\)", getattr(args, "analysis", None) or "")
+    return names + [part.strip("` ") for name in names + after_bars for part in re.split("[/:]", name)]
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:

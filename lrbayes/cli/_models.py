@@ -13,6 +13,7 @@ from lrbayes._data.containers import require_columns
 from lrbayes._data.detect import holds_numbers
 from lrbayes._data.kinds import Kind
 from lrbayes.cli._arguments import MODELS, USUAL_M
+from lrbayes.cli._groups import groupings, with_dates
 from lrbayes.cli._input import Input, split_names
 
 _KINDS = ("continuous", "positive", "count", "empirical", "binary", "nominal", "ordinal", "bounded", "censored")
@@ -48,7 +49,9 @@ def given_flags(args: Namespace, names: tuple[str, ...]) -> list[str]:
 
 def imputation_flags(args: Namespace) -> list[str]:
     """The flags on the command line that say how to impute."""
-    return given_flags(args, ("m", "kind", "auto_kinds", "covariates", *_MODEL_FLAGS))
+    return given_flags(
+        args, ("m", "kind", "auto_kinds", "covariates", "groups", "time", "random_slopes", *_MODEL_FLAGS)
+    )
 
 
 def number_of_tables(args: Namespace, least: int) -> int:
@@ -70,27 +73,29 @@ def sampler_options(args: Namespace) -> SamplerOptions:
 
 def draw_imputations(args: Namespace, source: Input, m: int) -> "lb.Imputations":
     """Impute by the model that the flags name, or else as `lb.impute` chooses."""
+    frame = with_dates(args, source.frame)
     if args.model == "auto":
         needless = given_flags(args, _MODEL_FLAGS)
         if needless:
             raise ModelError(
                 f"{', '.join(needless)} describes a model or its run, so choose one with --model ({', '.join(MODELS)})."
             )
-        kinds = _kinds(args, source.frame)
-        covariates = _covariates(args, source.frame)
+        kinds = _kinds(args, frame)
+        covariates = _covariates(args, frame)
         imputations = lb.impute(
-            source.frame,
+            frame,
             m,
             columns=kinds,
             covariates=covariates,
+            groups=groupings(args, frame) or None,
             analysis=args.analysis,
             # Without --analysis, the family is that of --formula, which has no part in the imputation.
             family=None if args.analysis is None else args.family,
             **run_options(args, source),
         )
     else:
-        model = build_model(args.model, args, source.frame)
-        fit = lb.fit(model, source.frame, args.method or "gibbs", **run_options(args, source), **sampler_options(args))
+        model = build_model(args.model, args, frame)
+        fit = lb.fit(model, frame, args.method or "gibbs", **run_options(args, source), **sampler_options(args))
         imputations = fit.imputations(m)
     if not args.quiet:
         print(imputations, file=sys.stderr)
@@ -107,6 +112,7 @@ def build_model(name: str, args: Namespace, frame: pd.DataFrame) -> "lb.Model":
         "--covariance": ("covariance", args.covariance),
         "--block": ("blocks", _blocks(args, frame) or None),
         "--covariates": ("covariates", _covariates(args, frame) or None),
+        "--groups": ("groups", groupings(args, frame) or None),
     }
     options = {}
     for flag, (keyword, value) in by_flag.items():

@@ -9,7 +9,7 @@ from lrbayes._core.errors import DataError, ModelError
 from lrbayes._io.cells import Stored, Verbatim
 from lrbayes._io.numerals import has_leading_zero
 from lrbayes._io.writing import check_contents, ending_of, write_table
-from lrbayes.cli._input import read_input
+from lrbayes.cli._input import group_labels, read_input
 from lrbayes.cli._models import draw_imputations, number_of_tables
 from lrbayes.cli._output import check_outputs
 
@@ -28,9 +28,13 @@ def run(args: Namespace) -> None:
     check_contents(source.frame, path, copies=m + 1)
     imputations = draw_imputations(args, source, m)
     long = imputations.to_long(include_original=True)
+    if args.time is not None:
+        # Dates that were read from text go back as that text.
+        long[args.time] = pd.concat([source.frame[args.time]] * (m + 1)).set_axis(long.index)
     if source.cells is not None and ending_of(path) != ".parquet":
+        passed_through = {*source.exclude, *group_labels(args)}
         for name, column in source.frame.items():
-            is_untouched = name in source.exclude and name not in source.text
+            is_untouched = name in passed_through and name not in source.text
             long[name] = _as_written(long[name], column, source.cells[name], is_untouched)
     write_table(long, path)
     if args.save:

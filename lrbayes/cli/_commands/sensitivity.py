@@ -9,6 +9,7 @@ import lrbayes as lb
 from lrbayes._core.display import printable
 from lrbayes._core.errors import DataError, ModelError
 from lrbayes._core.files import replacing
+from lrbayes.cli._groups import with_dates
 from lrbayes.cli._input import read_input, split_names
 from lrbayes.cli._models import build_model, level_of, number_of_tables, run_options, sampler_options
 from lrbayes.cli._output import check_outputs, show_or_write
@@ -36,7 +37,7 @@ def _analyse(args: Namespace) -> "lb.Sensitivity":
     """Call `lb.sensitivity` as the flags say."""
     source = read_input(args)
     source.require_one_table("sensitivity")
-    frame = source.frame
+    frame = with_dates(args, source.frame)
     name = args.model
     if name == "auto":
         name = "normal" if frame.shape[1] <= _WIDEST_UNRESTRICTED else "fa"
