@@ -243,6 +243,12 @@ def fit_encoding(
     chosen = choose_codecs(frame, asked, exclude, first_levels, covariates, given or {})
     encoding = Encoding(chosen.codecs, chosen.passed, joined=chosen.joined)
     _warn_of_unusable_columns(encoding.unusable)
+    if not encoding.owners and encoding.group_columns:
+        labels = listing([codec.label for codec in encoding.group_columns])
+        raise DataError(
+            f"Every column that is left to model ({labels}) has one value in each group. Keep one row of each group, "
+            "and leave out groups=."
+        )
     if not encoding.owners:
         raise DataError(
             "No column is left to model: each is constant, excluded, a covariate, an identifier, text or a date, "

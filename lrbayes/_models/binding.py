@@ -16,7 +16,7 @@ from lrbayes._data.encoding import CodedTable, Encoding, fit_encoding
 from lrbayes._data.incomplete import IncompleteTable
 from lrbayes._data.limits import Bracketed
 from lrbayes._models import binding_mechanisms
-from lrbayes._models.binding_groups import Grouping, Groupings, group_codecs, group_parts
+from lrbayes._models.binding_groups import Grouping, Groupings, group_codecs, group_parts, warn_of_group_outcome
 from lrbayes._models.binding_outcome import outcome_factor, response_codecs
 from lrbayes._models.bound import Block, BoundModel, constraints_of
 from lrbayes._models.groups import as_groups
@@ -140,6 +140,7 @@ def _fit_encoding(
     kinds: Any = spec.columns if isinstance(spec.columns, Mapping) else dict.fromkeys(frame.columns, spec.columns)
     kinds = {**kinds, **groupings.time_kinds}
     responses = response_codecs(spec.outcome, frame, kinds, [*excluded, *covariates])
+    warn_of_group_outcome(groupings, list(responses))
     # A covariate with holes would be filled row by row.
     complete = [label for label in covariates if label in frame and not frame[label].hasnans]
     aside = {*excluded, *responses, *complete}

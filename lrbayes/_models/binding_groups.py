@@ -110,6 +110,17 @@ def _check_sizes(grouping: Grouping) -> None:
         )
 
 
+def warn_of_group_outcome(groupings: Groupings, responses: Collection[Label]) -> None:
+    """Warn of an outcome that belongs to the groups. Its regression has a residual for each row."""
+    for one in groupings.each:
+        if responses and all(belongs_to_groups(groupings.frame[label], one.groups) for label in responses):
+            warn(
+                f"The outcome {listing(responses)} has one value in each group of {one.fitted.name!r}, but is modelled "
+                "row by row, so its imputations will differ within a group. Impute without that analysis, or from a "
+                "table with one row for each group."
+            )
+
+
 def group_codecs(
     owners: Mapping[Label, Grouping], frame: pd.DataFrame, kinds: Mapping[Label, Kind | str | None]
 ) -> dict[Label, Codec | str]:

@@ -46,8 +46,8 @@ def _line(between: dict[str, Floats], within: Floats, unit: Floats | float, prob
     line: dict[str, Any] = {"between": np.mean(total * unit), "within": np.mean(within * unit), "icc": icc.mean()}
     return (
         line
-        | {"icc_lower": lower, "icc_upper": upper}
-        | {f"between[{name}]": np.mean(own * unit) for name, own in between.items()}
+        | {"icc_lower": float(lower), "icc_upper": float(upper)}
+        | {f"between[{name}]": float(np.mean(own * unit)) for name, own in between.items()}
     )
 
 

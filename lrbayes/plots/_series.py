@@ -114,7 +114,9 @@ def _named_groups(groups: Selection, index: GroupIndex) -> list[int]:
     names = _group_names(index)
     numbers = {name: number for number, name in enumerate(names)}
     asked = as_labels(groups, names)
-    for name in asked or [groups]:
+    if not asked:
+        raise ModelError("groups names no group; leave it out to see those with most holes.")
+    for name in asked:
         if name not in names:
             raise ModelError(f"There is no group {described(name)} of {index.name!r}; it has {listing(names)}.")
     return [numbers[name] for name in asked]
@@ -128,7 +130,7 @@ def _draw_series(ax: "Axes", rows: Indices, times: Vector, observed: Vector, ban
     seen = rows[~is_filled]
     # Rows that share a time have no order in which to be joined.
     if (np.diff(times[rows]) > 0).all():
-        mean, lower, upper = (np.where(is_filled, edge[rows], observed[rows]) for edge in bands[:3])  # type: ignore[index]
+        mean, lower, upper = (np.where(is_filled, edge[rows], observed[rows]) for edge in bands[:3])
         ax.fill_between(times[rows], lower, upper, color=IMPUTED, alpha=0.18, lw=0)
         ax.plot(times[rows], mean, color=GREY, lw=0.6)
     size = 4.0 if len(rows) < 60 else 2.5

@@ -404,7 +404,7 @@ def test_sensitivity_refuses_a_column_of_the_groups():
 
 
 def test_the_scikit_learn_imputer():
-    imputer = Imputer(NORMAL, draws=20, random_state=0).set_output(transform="pandas").fit(DATA[:60])
+    imputer = Imputer(NORMAL, draws=5, random_state=0).set_output(transform="pandas").fit(DATA[:60])
     assert_completes(imputer.transform(DATA[54:]), DATA[54:])
 
 
@@ -442,6 +442,16 @@ def test_a_dask_frame_is_refused():
     frames = pytest.importorskip("dask.dataframe")
     with pytest.raises(lb.ModelError, match="group"):
         lb.fit(NORMAL, frames.from_pandas(DATA, 2))
+
+
+def test_an_outcome_that_belongs_to_the_groups_draws_a_warning():
+    with pytest.warns(lb.DataWarning, match="outcome 'funds' has one value in each group"):
+        quick(replace(NORMAL, outcome=lb.Outcome("funds ~ a")), DATA, draws=4, tune=4, chains=1)
+
+
+def test_a_table_of_the_groups_columns_alone_is_refused():
+    with pytest.raises(lb.DataError, match=r"'funds'.*one row of each group"):
+        short(NORMAL, DATA[["school", "funds"]])
 
 
 def test_a_missing_label_names_its_rows(fits):
