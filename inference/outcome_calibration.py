@@ -30,6 +30,7 @@ from lrbayes._parts.outcomes.consequences import Consequences
 from lrbayes._parts.outcomes.outcome import OutcomeFactor
 from lrbayes._parts.part import Parameters
 from lrbayes._parts.rows import CompletedRows, Rows
+from lrbayes._priors import STRENGTH_LEAST
 
 ROWS = 20
 SWEEPS = 6
@@ -69,15 +70,17 @@ def prior_draws(prepared: PreparedModel, count: int) -> list[Parameters]:
 
     model = prepared.joint
     graph = build(model, prepared.rows, marginal=True).model
-    names = [name for name in model.to_variables(model.initial()) if name in graph.named_vars]
+    tensors = {name: graph[name] for name in model.to_variables(model.initial()) if name in graph.named_vars}
+    excesses = [name for name in graph.named_vars if name.endswith("_excess")]
+    tensors |= {name.removesuffix("_excess"): STRENGTH_LEAST + graph[name] for name in excesses}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        drawn = pm.draw([graph[name] for name in names], count, random_seed=2, mode="FAST_COMPILE")
-    parameters = model.from_variables(dict(zip(names, drawn, strict=True)), leading=(count,))
+        drawn = pm.draw(list(tensors.values()), count, random_seed=2, mode="FAST_COMPILE")
+    parameters = model.from_variables(dict(zip(tensors, drawn, strict=True)), leading=(count,))
     return [parameters.map(lambda array, at=at: np.array(array[at])) for at in range(count)]
 
 
-def _outcomes(family: families.Family, predictor: Vector, auxiliary: Vector, rng: Rng) -> dict[str, Vector]:
+def simulate_outcomes(family: families.Family, predictor: Vector, auxiliary: Vector, rng: Rng) -> dict[str, Vector]:
     """The outcome's columns, drawn by other means than the sampler's."""
     if isinstance(family, families.ProportionalHazards):
         starts = np.array([0, *family.breaks])
@@ -115,7 +118,7 @@ def simulate(prepared: PreparedModel, truth: Parameters, rng: Rng) -> tuple[Rows
     terms = {"Intercept": np.ones(ROWS), "np.tanh(x)": np.tanh(x), "g": g, "np.tanh(x):g": np.tanh(x) * g}
     design = np.column_stack([terms[name] for name in outcome.terms.design.names])
     predictor = (design - outcome.terms.whitening.centre) @ outcome.slopes(truth[outcome])
-    outcomes = _outcomes(outcome.family, predictor, variables["outcome_auxiliary"], rng)
+    outcomes = simulate_outcomes(outcome.family, predictor, variables["outcome_auxiliary"], rng)
     responses = prepared.encoding.responses
     stored = np.column_stack([codec.stored(codec.codes(pd.Series(outcomes[str(codec.label)]))) for codec in responses])
     shifts[:, 2:] += (stored - outcome.consequences.centres) @ variables["outcome_effects"]
@@ -146,7 +149,7 @@ def _tested(prepared: PreparedModel, rows: Rows, state: GibbsState) -> dict[str,
     found |= {"x": completed.latent[0, 0], "g": completed.latent[1, 1], "y": completed.covariates[2, 1]}
 
     cases = outcome.statistics(parameters, rows, completed)
-    coefficients, auxiliary = parameters[outcome]
+    coefficients, auxiliary, _ = parameters[outcome]
     fits = outcome.family.log_likelihood(cases.predictor(coefficients), cases.response, auxiliary)
     found |= {"outcome's fit": fits.sum(), "outcome's fit, x missing": fits[0], "outcome's fit, g missing": fits[1]}
     found["outcome's fit, rows with holes"] = fits[np.isnan(rows.inputs[outcome.name].codes).any(1)].sum()

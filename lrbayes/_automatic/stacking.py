@@ -20,7 +20,7 @@ from lrbayes._tables import Cells, CompletedTables
 
 # In the units of the engines' budget, for 20 tables of up to 1,000 rows.
 _WORK = 5.0
-_WORK_WITH_AN_OUTCOME = 1.2  # the model of the predictors then has less to learn
+_WORK_OF_ONE_MODEL = 1.2  # with an analysis or groups
 _FEW_HOLES = 200
 _LEAST_WEIGHT = 0.12
 
@@ -39,7 +39,7 @@ def _work(data: IncompleteTable, m: int, request: Request) -> float:
     """What the first runs of all the models may cost. Long ones buy little, and are not worth it for a few cells."""
     holes = int(data.frame.isna().sum().sum())
     effort = np.clip(holes / _FEW_HOLES, 1 / 3, 1)
-    usual = _WORK if request.outcome is None else _WORK_WITH_AN_OUTCOME
+    usual = _WORK if request.outcome is None and not request.groups else _WORK_OF_ONE_MODEL
     return float(usual * effort * max(1, len(data) / 1000) * max(1, m / 20))
 
 

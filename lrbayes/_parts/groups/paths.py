@@ -266,7 +266,9 @@ class Paths:
         shape = (self.groups[-1] + 1, self.n_columns)
         steadiness = pm.Gamma(f"{name}_steadiness", STEADINESS_SHAPE, STEADINESS_SHAPE, shape=shape)
         units = pt.sqrt(knots.gaps[:, None] / steadiness[self.groups])
-        white = pm.Normal(f"{name}_white_changes", shape=(2, len(self.times), self.n_columns))
+        later = np.flatnonzero(~knots.is_first)
+        changes = pm.Normal(f"{name}_white_changes", shape=(2, len(later), self.n_columns))
+        white = pt.set_subtensor(pt.zeros((2, len(self.times), self.n_columns))[:, later], changes)
         turns = units * (white[1] @ self._of_slopes.add_prior(f"{name}_slope").T)
         jumps = units * (white[0] @ self._of_levels.add_prior(f"{name}_level").T)
         slopes = pm.Deterministic(f"{name}_slopes", knots.accumulated(turns))
@@ -277,4 +279,4 @@ class Paths:
         roots = np.linalg.cholesky(np.array([own.level_spread.covariance, own.slope_spread.covariance]))
         point = self._of_levels.graph_point(f"{name}_level", own.level_spread)
         point |= self._of_slopes.graph_point(f"{name}_slope", own.slope_spread)
-        return point | {f"{name}_white_changes": steady @ np.linalg.inv(roots).mT}
+        return point | {f"{name}_white_changes": steady[:, ~self.fitted.is_first] @ np.linalg.inv(roots).mT}
