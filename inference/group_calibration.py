@@ -117,7 +117,9 @@ def simulate(prepared: PreparedModel, truth: Parameters, rng: Rng) -> tuple[Rows
     gaussians = model.given(truth, prepared.rows).gaussians
     labels = rng.choice(model.n_clusters, ROWS, p=model.weights(truth))
     noise = np.linalg.cholesky(gaussians.matrices())[labels] @ rng.standard_normal((ROWS, model.n_columns, 1))
-    latent = gaussians.mean[labels] + gaussians.row_shifts(labels) + noise[..., 0]
+    shifts = gaussians.row_shifts(labels)
+    assert shifts is not None
+    latent = gaussians.mean[labels] + shifts + noise[..., 0]
 
     table = prepared.data.frame.copy()
     for label in ("a", "b"):

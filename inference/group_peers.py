@@ -1,4 +1,4 @@
-"""Groups beside R's pan, jomo and Amelia, which it needs installed: speed on brandsma, cells of gapminder, and scaling."""
+"""Groups beside R's pan, jomo and Amelia, which must be installed: speed, a panel's cells, and scaling."""
 
 import subprocess
 import tempfile

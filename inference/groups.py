@@ -1,8 +1,8 @@
 """Does `lb.impute` give back the intraclass correlation, a group's own predictor, and a random slope?
 
 `schools` is the yardstick's, and is imputed with `groups=` alone. `slopes` has holes in a predictor whose slope varies
-between the groups, and is imputed with `analysis=`. A bias is a share of the complete tables' estimate, and the coverage
-is of the true coefficient.
+between the groups, and is imputed with `analysis=`. A bias is a share of the complete tables' estimate, and the
+coverage is of the true coefficient.
 """
 
 import time
@@ -32,9 +32,8 @@ def _slopes(simulations: Any, seed: int, n_groups: int = 60, size: int = 12) -> 
 def _estimates(pooled: lb.Pooled, term: str) -> pd.Series:
     components = pooled.variance_components
     assert components is not None
-    of_slope = components.filter(regex=r"^school\W+x\W*$")
     found = {"coefficient": pooled.table.loc[term, "estimate"], "icc": components["icc"]}
-    return pd.Series(found | {"slope's variance": of_slope.iloc[0] if len(of_slope) else np.nan})
+    return pd.Series(found | {"slope's variance": components.get("school: var(x)", np.nan)})
 
 
 def _run(yardstick: Path, name: str, seed: int) -> dict[str, Any]:

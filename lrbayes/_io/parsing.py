@@ -12,7 +12,7 @@ from lrbayes._io.cells import Stored, Verbatim
 from lrbayes._io.na_values import Codes, narrowed
 from lrbayes._io.options import ReadOptions
 
-_HOLES = frozenset(
+HOLES = frozenset(
     ["", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "#NV", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N", "#NULL!"]
 )
 # Among numbers these can only mean a hole, but among words they may be levels.
@@ -46,7 +46,7 @@ class _Column:
 
     def __init__(self, cells: pd.Series, codes: Codes) -> None:
         distinct = dict.fromkeys(cells.tolist())
-        holes = {cell for cell in distinct if cell in _HOLES or codes.match_text(cell)}
+        holes = {cell for cell in distinct if cell in HOLES or codes.match_text(cell)}
         self.cells = cells.mask(cells.isin(holes))
         self.codes = codes
         self.values = [cell for cell in distinct if cell not in holes and cell.lower() not in _HOLES_AMONG_NUMBERS]

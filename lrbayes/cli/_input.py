@@ -12,7 +12,7 @@ from lrbayes._data.containers import Table, require_columns
 from lrbayes._io.long_forms import STATA_COLUMNS, LongForm, find_imputations
 from lrbayes._io.na_values import Codes, NaValues
 from lrbayes._io.options import ReadOptions
-from lrbayes._io.parsing import _HOLES
+from lrbayes._io.parsing import HOLES
 from lrbayes._io.reading import read_file
 
 
@@ -61,7 +61,7 @@ def read_input(args: Namespace) -> Input:
     frame = _flat(contents.frame)
     for name in set(group_labels(args)).intersection(frame.columns).difference(options.text):
         # Labels were read as they are spelt. Rows that lack one must not become a group called NA.
-        frame[name] = options.na_values.for_column(name).emptied(Codes(_HOLES).emptied(frame[name]))
+        frame[name] = options.na_values.for_column(name).emptied(Codes(HOLES).emptied(frame[name]))
     exclude = split_names(args.exclude, frame.columns)
     require_columns(exclude, frame.columns, "--exclude")
     exclude += [name for name in STATA_COLUMNS if name in frame and name not in exclude]

@@ -139,6 +139,12 @@ def of_relations():
     return fit(lb.MultivariateNormal(columns=kinds, covariates="site"), data.drop(columns="d"))
 
 
+def of_groups(model, columns):
+    school = np.arange(ROWS) // 4
+    data = categories().assign(school=np.array(list("wxyz"))[school], size=np.array([3.0, np.nan, 5, 9])[school])
+    return fit(model, data[["school", *columns]])
+
+
 # Format 1 could hold none of these.
 CASES_SINCE_FORMAT_2 = {
     "covariates_and_ranks": of_covariates,
@@ -147,6 +153,10 @@ CASES_SINCE_FORMAT_2 = {
     "ordinal_outcome": lambda: of_outcome("pain ~ a * age", "ordinal"),
     "gaussian_outcome": lambda: of_outcome("a ~ bs(age, df=3) + smoker", "gaussian"),
     "cox_outcome": lambda: of_outcome("Surv(time, died) ~ a", "cox"),
+    "paths": lambda: of_groups(lb.MultivariateNormal(groups=lb.Groups("school", time="age")), ["a", "age", "size"]),
+    "outcome_with_bars": lambda: of_groups(
+        lb.MultivariateNormal(outcome=lb.Outcome("age ~ a + size + (1 + a | school)")), ["a", "age", "size"]
+    ),
 }
 
 
