@@ -28,6 +28,12 @@ if TYPE_CHECKING:
 _MOST_TERMS_SHOWN = 20
 
 
+def _edges(criterion: str) -> list[str]:
+    """The columns of a pooled table whose side of the null is the conclusion."""
+    check_choice("criterion", criterion, ("interval", "sign"))
+    return ["lower", "upper"] if criterion == "interval" else ["estimate"]
+
+
 class Sensitivity(Displayed):
     """A pooled analysis along a grid of departures from "missing at random".
 
@@ -37,7 +43,10 @@ class Sensitivity(Displayed):
         ``term``, ``slope`` or ``delta``, and the columns of `Pooled.table`. ``shift`` is how far the mean of
         the imputed values moves from where it is at zero, in the column's units. For slopes,
         ``odds_ratio`` is how much one standard deviation more multiplies the odds of being missing.
-    parameter : {"slope", "delta"}
+    parameter : str
+        The grid's column in the table: "slope", "delta" or "factor". Of two grids the first, such as "delta[drug]".
+    second : str or None
+        The second grid's column, if there are two.
     columns : list of labels
     unit : str
         What one step of the grid means, in words. A delta is in the column's own units, or in latent standard
@@ -52,13 +61,26 @@ class Sensitivity(Displayed):
     """
 
     def __init__(
-        self, table: pd.DataFrame, parameter: str, columns: list[Label], unit: str = "", notes: Sequence[str] = ()
+        self,
+        table: pd.DataFrame,
+        parameter: str,
+        columns: list[Label],
+        unit: str = "",
+        notes: Sequence[str] = (),
+        *,
+        second: str | None = None,
+        origin_name: str = "missing at random",
     ) -> None:
+        self._kind = parameter.partition("[")[0]
+        self._origin = departures.origin_of(self._kind)
+        self._origin_name = origin_name
+        self._grids = [parameter] if second is None else [parameter, second]
+        self.second = second
         self._notes = notes
         self.table = table
         self.parameter = parameter
         self.columns = columns
-        self.unit = unit or departures.unit_of(parameter, dict.fromkeys(columns, 1.0), [])
+        self.unit = unit or departures.unit_of(self._kind, dict.fromkeys(columns, 1.0), [])
 
     @property
     def terms(self) -> list[Label]:
@@ -75,8 +97,8 @@ class Sensitivity(Displayed):
     def tipping_point(self, term: Label, null: float = 0.0, criterion: str = "interval") -> float | None:
         """The smallest departure at which the conclusion about a term changes, or None if the grid holds none.
 
-        The conclusion at the grid value nearest zero is the reference. The point is interpolated between
-        grid values.
+        The conclusion at the grid value nearest zero (for factors, 1) is the reference. The point is interpolated
+        between grid values. Two grids have a `tipping_boundary` instead.
 
         Parameters
         ----------
@@ -93,13 +115,37 @@ class Sensitivity(Displayed):
         >>> result.tipping_point("Wind") is None
         True
         """
+        if self.second is not None:
+            raise ModelError(f"Over two grids the conclusion tips along a line; call tipping_boundary({term!r}).")
         check_number("null", null)
-        check_choice("criterion", criterion, ("interval", "sign"))
-        edges = ["lower", "upper"] if criterion == "interval" else ["estimate"]
-        return grids.tipping_point(self._curve(term), self.parameter, edges, null)
+        return grids.tipping_point(self._curve(term), self.parameter, _edges(criterion), null, self._origin)
+
+    def tipping_boundary(self, term: Label, null: float = 0.0, criterion: str = "interval") -> pd.DataFrame:
+        """All the points at which the conclusion about a term changes, interpolated along the lines of the grid.
+
+        Parameters
+        ----------
+        term, null, criterion
+            As for `tipping_point`.
+
+        Returns
+        -------
+        DataFrame of shape (points, grids + 1)
+            A column for each grid, and the ``edge`` that is at `null` there: "lower", "upper" or "estimate".
+            It is empty if the conclusion is the same everywhere.
+
+        Examples
+        --------
+        >>> data = lb.datasets.airquality()
+        >>> result = lb.sensitivity(lb.PPCA(2), data, "Ozone ~ 1", column="Ozone", deltas=[0, 80], random_seed=1)
+        >>> result.tipping_boundary("Intercept", null=50)["edge"].tolist()
+        ['lower', 'upper']
+        """
+        check_number("null", null)
+        return grids.tipping_boundary(self._curve(term), self._grids, _edges(criterion), null)
 
     def plot(self, term: Label = None, ax: "Axes | None" = None, null: float = 0.0) -> "Axes":
-        """Draw a term's estimate and interval along the grid; see `lb.plots.sensitivity`.
+        """Draw a term's estimate and interval along the grid, or its map over two; see `lb.plots.sensitivity`.
 
         Examples
         --------
@@ -111,7 +157,30 @@ class Sensitivity(Displayed):
 
         return plots.sensitivity(self, term, ax=ax, null=null)
 
+    def _verdict_on_map(self, term: Label) -> str:
+        """The range of a term's estimates over two grids, and the point of the boundary nearest to no departure."""
+        lines = self._curve(term)
+        estimates = f"{term}: from {lines['estimate'].min():.3g} to {lines['estimate'].max():.3g}"
+        points = self.tipping_boundary(term)[self._grids]
+        if points.empty:
+            return f"{estimates}; the grid holds no tipping boundary."
+        # The grids may have different units, so each is measured by its own width.
+        widths = (lines[self._grids].max() - lines[self._grids].min()).replace(0, 1)
+        distances = (((points - self._origin) / widths) ** 2).sum(axis=1)
+        nearest = ", ".join(f"{name} {value:.3g}" for name, value in points.loc[distances.idxmin()].items())
+        return f"{estimates}; tips soonest at {nearest}."
+
+    def _describe_map(self) -> tuple[str, Sequence[str], None]:
+        """Without the table, which is long."""
+        ranges = [f"{name} from {self.table[name].min():g} to {self.table[name].max():g}" for name in self._grids]
+        shape = " x ".join(str(self.table[name].nunique()) for name in self._grids)
+        lines = [f"The {shape} {self._kind}s are in {self.unit}.", *self._notes]
+        lines += [self._verdict_on_map(term) for term in self.terms[:_MOST_TERMS_SHOWN]]
+        return f"Sensitivity to {listing(self.columns)}, {' and '.join(ranges)}", lines, None
+
     def _describe(self) -> tuple[str, Sequence[str], pd.DataFrame | None]:
+        if self.second is not None:
+            return self._describe_map()
         grid = self.table[self.parameter]
         title = f"Sensitivity to {listing(self.columns)}, {self.parameter} from {grid.min():g} to {grid.max():g}"
         lines = [f"The {self.parameter} is in {self.unit}.", *self._notes]
@@ -119,7 +188,7 @@ class Sensitivity(Displayed):
             point = self.tipping_point(term)
             verdict = "the grid holds no tipping point" if point is None else f"tips at {self.parameter} {point:.3g}"
             lines.append(f"{term}: {verdict}.")
-        shown = self.table.drop(columns=["statistic", "df", "riv", "fmi", "mc_error"])
+        shown = self.table.drop(columns=["statistic", "df", "riv", "fmi", "mc_error"], errors="ignore")
         return title, lines, shown.set_index(["term", self.parameter])
 
 

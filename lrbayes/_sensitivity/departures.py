@@ -39,6 +39,11 @@ class DoubtedCells(NamedTuple):
         return {label: value * multiple for label, multiple in self.multiples.items()}
 
 
+def origin_of(parameter: str) -> float:
+    """The value that is no departure."""
+    return 1.0 if parameter == "factor" else 0.0
+
+
 def as_grid(slopes: object, deltas: object) -> Grid:
     """The one of the two that was given, or slopes from -2 to 2."""
     if slopes is not None and deltas is not None:
@@ -106,6 +111,8 @@ def unit_of(parameter: str, multiples: Mapping[Label, float], latent: Collection
     for label, multiple in multiples.items():
         if parameter == "slope":
             unit = "log odds of a hole per standard deviation"
+        elif parameter == "factor":
+            unit = "multiples"
         elif label in latent:
             unit = "latent standard deviations"
         else:

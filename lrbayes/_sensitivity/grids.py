@@ -137,8 +137,10 @@ def _zero_crossings(x: Vector, y: Vector) -> list[float]:
     return list(x[before] + widths * y[before] / (y[before] - y[after]))
 
 
-def tipping_point(curve: pd.DataFrame, parameter: str, edges: Sequence[str], null: float) -> float | None:
-    """Where, nearest to zero, one of the columns `edges` of a term's curve crosses `null`, by linear interpolation."""
+def tipping_point(
+    curve: pd.DataFrame, parameter: str, edges: Sequence[str], null: float, origin: float = 0.0
+) -> float | None:
+    """Where, nearest `origin`, one of the columns `edges` of a term's curve crosses `null`, by linear interpolation."""
     grid = curve[parameter].to_numpy()
     crossings = []
     for name in edges:
@@ -146,5 +148,21 @@ def tipping_point(curve: pd.DataFrame, parameter: str, edges: Sequence[str], nul
         crossings += _zero_crossings(grid, gap)
     if not crossings:
         return None
-    origin = grid[np.abs(grid).argmin()]
-    return float(min(crossings, key=lambda value: abs(value - origin)))
+    start = grid[np.abs(grid - origin).argmin()]
+    return float(min(crossings, key=lambda value: abs(value - start)))
+
+
+def tipping_boundary(lines: pd.DataFrame, names: Sequence[str], edges: Sequence[str], null: float) -> pd.DataFrame:
+    """Where the columns `edges` of a term's lines cross `null`, along every row and column of the grids `names`."""
+    points = []
+    for along in names:
+        fixed = [name for name in names if name != along]
+        ordered = lines.sort_values(along)
+        curves = [curve for _, curve in ordered.groupby(fixed)] if fixed else [ordered]
+        for curve in curves:
+            place = {name: curve[name].iloc[0] for name in fixed}
+            for edge in edges:
+                crossings = _zero_crossings(curve[along].to_numpy(), curve[edge].to_numpy() - null)
+                points += [{**place, along: crossing, "edge": edge} for crossing in crossings]
+    boundary = pd.DataFrame(points, columns=[*names, "edge"]).astype(dict.fromkeys(names, float))
+    return boundary.drop_duplicates().sort_values(["edge", *names], ignore_index=True)

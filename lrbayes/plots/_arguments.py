@@ -34,7 +34,10 @@ class Curves(Protocol):
     """A `Sensitivity`, as the plots know it."""
 
     parameter: str
+    second: str | None
     unit: str
+    _origin: float
+    _origin_name: str
 
     @property
     def terms(self) -> list[Label]: ...
@@ -42,6 +45,8 @@ class Curves(Protocol):
     def _curve(self, term: Label) -> pd.DataFrame: ...
 
     def tipping_point(self, term: Label, null: float) -> float | None: ...
+
+    def tipping_boundary(self, term: Label, null: float) -> pd.DataFrame: ...
 
 
 def _refuse(value: object, source: str) -> NoReturn:

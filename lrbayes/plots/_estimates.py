@@ -10,6 +10,7 @@ from lrbayes._core.types import Label
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import Curves, check_result, check_table
 from lrbayes.plots._style import GREY, IMPUTED, OBSERVED, text
+from lrbayes.plots._tipping_map import tipping_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,13 +49,14 @@ def comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _draw_curve(ax: "Axes", grid: pd.Series, curve: pd.DataFrame) -> None:
+def _draw_curve(ax: "Axes", result: Curves, curve: pd.DataFrame) -> None:
     """The estimate and its band, with a mark where the grid passes through "missing at random"."""
+    grid = curve[result.parameter]
     ax.fill_between(grid, curve["lower"], curve["upper"], color=OBSERVED, alpha=0.2, lw=0, label="95% interval")
     ax.plot(grid, curve["estimate"], "o-", color=OBSERVED, markersize=4, label="pooled estimate")
-    at_random = grid == 0
+    at_random = grid == result._origin
     if at_random.any():
-        ax.plot(0, curve["estimate"][at_random], "D", color="black", label="missing at random")
+        ax.plot(result._origin, curve["estimate"][at_random], "D", color="black", label=result._origin_name)
 
 
 def _is_near(curve: pd.DataFrame, null: float) -> bool:
@@ -67,6 +69,8 @@ def _is_near(curve: pd.DataFrame, null: float) -> bool:
 
 def sensitivity(result: Curves, term: Label | None = None, ax: "Axes | None" = None, null: float = 0.0) -> "Axes":
     """A term's estimate and interval along the grid, with its tipping point.
+
+    Two grids give a map: the estimate is the colour, and the tipping boundary a line.
 
     Parameters
     ----------
@@ -89,11 +93,13 @@ def sensitivity(result: Curves, term: Label | None = None, ax: "Axes | None" = N
     check_result(result, Curves, "lb.sensitivity(...)")
     if term is None:
         term = without_intercept(result.terms)[0]
+    if result.second is not None:
+        return tipping_map(result, result.second, term, ax, null)
     curve = result._curve(term)
     tipping_point = result.tipping_point(term, null)
 
     ax = _style.one_axes(ax)
-    _draw_curve(ax, curve[result.parameter], curve)
+    _draw_curve(ax, result, curve)
     # A distant null would flatten the curve.
     if _is_near(curve, null):
         ax.axhline(null, color=GREY, lw=0.8)
