@@ -17,14 +17,20 @@ def _example_fit():
     return lb.fit(lb.PPCA(rank=2), lb.datasets.airquality(), random_seed=1)
 
 
+@functools.cache
+def _example_trial():
+    columns = {"subject": "patient", "visit": "week", "outcome": "change", "arm": "arm"}
+    return lb.Trial(lb.datasets.trial(), **columns, reference="placebo", covariates=["baseline"], random_seed=1)
+
+
 @pytest.fixture(autouse=True)
 def _docstring_examples(request, tmp_path_factory, monkeypatch):
-    """Docstring examples may use `lb`, and `fit`, a PPCA of airquality. They may write to their folder."""
+    """Docstring examples may use `lb`, `fit` (a PPCA of airquality) and `trial`. They may write to their folder."""
     if not isinstance(request.node, pytest.DoctestItem):
         yield
         return
     monkeypatch.chdir(tmp_path_factory.mktemp("example"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lb.DataWarning)
-        request.node.dtest.globs.update(lb=lb, fit=_example_fit())
+        request.node.dtest.globs.update(lb=lb, fit=_example_fit(), trial=_example_trial())
         yield

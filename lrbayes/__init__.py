@@ -18,6 +18,7 @@ _HOMES = {
     "_api.load": ["load"],
     "_api.sensitivity": ["Sensitivity", "sensitivity"],
     "_api.table_summaries": ["SurvivalCurves"],
+    "_api.trial": ["Trial"],
     "_checks.amputation": ["ampute"],
     "_checks.mcar": ["MCARTest", "mcar_test"],
     "_checks.overimputation": ["Overimputation"],
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from lrbayes._api.sensitivity import Sensitivity as Sensitivity
     from lrbayes._api.sensitivity import sensitivity as sensitivity
     from lrbayes._api.table_summaries import SurvivalCurves as SurvivalCurves
+    from lrbayes._api.trial import Trial as Trial
     from lrbayes._checks.amputation import ampute as ampute
     from lrbayes._checks.mcar import MCARTest as MCARTest
     from lrbayes._checks.mcar import mcar_test as mcar_test

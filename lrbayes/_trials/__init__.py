@@ -1,0 +1,1 @@
+"""Reference-based imputation of a randomised trial with a repeated continuous outcome."""
