@@ -129,5 +129,6 @@ def test_outcomes_after_an_event_are_analysed_but_do_not_inform_the_model():
     for strategy, informs in (("jump_to_reference", False), ("mar", True)):
         first, second = (trial_of(one, events=events).imputations(strategy, m=2)[0] for one in (data, moved))
         changed = (first["change"] - second["change"]).abs() > 1e-9
-        assert changed.sum() >= 20
-        assert (changed.sum() > 20) == informs
+        has_event = first["patient"].isin(completers)
+        assert changed[has_event].sum() >= 20
+        assert changed[~has_event].any() == informs
