@@ -1,6 +1,8 @@
 """`lb.Trial`."""
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from lrbayes._api.imputations import Imputations, UserTable
 from lrbayes._api.sensitivity import Sensitivity
 from lrbayes._core.arguments import as_labels, check_label
 from lrbayes._core.display import Displayed
-from lrbayes._core.errors import check_choice, check_integer, check_number
+from lrbayes._core.errors import DataError, check_choice, check_integer, check_number
 from lrbayes._core.memory import check_size
 from lrbayes._core.seeds import as_seed
 from lrbayes._core.types import Label, Matrix, Seed
@@ -18,8 +20,9 @@ from lrbayes._tables import CompletedTables
 from lrbayes._trials.analysis import TrialAnalysis
 from lrbayes._trials.ancova import Ancova, Inference
 from lrbayes._trials.deltas import position_of, read_deltas, read_grid
-from lrbayes._trials.events import Strategy, dropouts, read_events
+from lrbayes._trials.events import STRATEGIES, Strategy, dropouts, read_events
 from lrbayes._trials.reading import TrialColumns, read_trial
+from lrbayes.plots._style import Panels, Selection
 
 
 class Trial(Displayed):
@@ -252,7 +255,66 @@ class Trial(Displayed):
         unit = f"the units of {data.columns.outcome!r}{of_arms}"
         notes = [f"Each term is an arm less {self.arms[0]!r} at visit {self.visits[at]!r}, under {strategy!r}."]
         second = names[1] if len(names) > 1 else None
-        return Sensitivity(table, names[0], [data.columns.outcome], unit, notes, second=second)
+        return Sensitivity(table, names[0], [data.columns.outcome], unit, notes, second=second, origin_name="no delta")
+
+    def _defined_strategies(self) -> list[str]:
+        """Those that every subject's event allows, and that leave enough outcomes for the imputation model."""
+        defined = []
+        for name in STRATEGIES[1:]:
+            with suppress(DataError):
+                self._analysis._regressions(self._analysis.events.under(Strategy.of(name), self._data))
+                defined.append(name)
+        # It asks the least of the data, so if it is undefined, its error is the one to show.
+        return ["mar", *defined]
+
+    def plot(
+        self,
+        strategies: Selection = None,
+        ax: Panels | None = None,
+        *,
+        m: int = 500,
+        method: str = "rubin",
+        deltas: Mapping[Label, object] | None = None,
+        prob: float = 0.95,
+    ) -> Panels:
+        """Draw the arms' mean paths under each strategy; see `lb.plots.trial_means`.
+
+        Examples
+        --------
+        >>> ax = trial.plot("jump_to_reference")
+        """
+        from lrbayes import plots
+
+        return plots.trial_means(self, strategies, ax, m=m, method=method, deltas=deltas, prob=prob)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        strategy: str = "mar",
+        m: int = 500,
+        *,
+        method: str = "rubin",
+        deltas: Mapping[Label, object] | None = None,
+        prob: float = 0.95,
+    ) -> None:
+        """Write one HTML page: the estimand, assumptions, methods, dropouts, effects, mean paths and tipping maps.
+
+        Parameters
+        ----------
+        path : str or path
+            It is written whole or not at all.
+        strategy, m, method, prob
+            Those of the main analysis, as for `effects`. The page also compares all strategies by both methods.
+        deltas : dict, optional
+            The grid of the map, as for `tipping`. By default it is chosen to reach the tipping point.
+
+        Examples
+        --------
+        >>> trial.report("trial.html", "jump_to_reference")
+        """
+        from lrbayes._report import TrialOptions, write_trial_report
+
+        write_trial_report(self, path, TrialOptions(strategy, m, method, prob), deltas)
 
     @property
     def counts(self) -> pd.DataFrame:

@@ -19,6 +19,8 @@ MODELS = {
     "dp": "DPMixture",
 }
 USUAL_M = 20
+TRIAL_M = 500
+TRIAL_STRATEGIES = ("mar", "jump_to_reference", "copy_reference", "copy_increments", "last_mean")
 _OUTCOME_FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "ordinal", "cox"]
 _POOLED_FAMILIES = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "ordinal", "multinomial", "cox"]
 _FORMULA = 'such as "y ~ x + `body mass`"'
@@ -110,12 +112,34 @@ def _sensitivity(command: argparse.ArgumentParser) -> None:
     _add_groups(command)
 
 
+def _trial(command: argparse.ArgumentParser) -> None:
+    """The flags of ``lrbayes trial``."""
+    add_column = partial(command.add_argument, required=True, metavar="COLUMN")
+    add_column("--subject", help="the identifiers; the file has a row for each subject and visit")
+    add_column("--visit", help="numbers or labels")
+    add_column("--outcome", help="a continuous measure")
+    add_column("--arm", help="as randomised")
+    command.add_argument("--reference", required=True, metavar="ARM", help="with which the others are compared")
+    add_repeated = partial(command.add_argument, action="append", default=[], metavar="A,B")
+    add_repeated("--covariates", help="baseline columns")
+    add_repeated("--visits", help="from first to last, if their labels do not tell")
+    events = "subject, first affected visit and, optionally, strategy; by default, the dropouts"
+    command.add_argument("--events", metavar="FILE", help=events)
+    add_choice = partial(command.add_argument, type=str.lower)
+    add_choice("--strategy", choices=TRIAL_STRATEGIES, default="mar", help="what follows an event (mar)")
+    add_choice("--method", choices=["rubin", "jackknife"], default="rubin", help="of inference (rubin)")
+    add_choice("--covariance", choices=["shared", "by_arm"], default="shared", help="of the visits (shared)")
+    _add_run(command, "where to write the effects", TRIAL_M)
+    command.add_argument("--report", metavar="PAGE.html", help="also write a report, with every strategy")
+
+
 # Each runs as the module of its name in `_commands`.
 _COMMANDS = (
     _Command("impute", _impute, "Write imputations in mice's long form; .imp 0 is the table as it came."),
     _Command("inspect", _inspect, "Show the columns' kinds, the patterns of holes and Little's test."),
     _Command("pool", _pool, "Pool a regression over the imputations that a file holds, or impute the file first."),
     _Command("sensitivity", _sensitivity, "Repeat a regression as a column's holes grow informative."),
+    _Command("trial", _trial, "Estimate a randomised trial's effects by reference-based imputation."),
 )
 
 
@@ -138,9 +162,9 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     reading.add_argument("--text", action="append", default=[], metavar="A,B", help="columns to read as text")
 
 
-def _add_run(command: argparse.ArgumentParser, output: str) -> None:
+def _add_run(command: argparse.ArgumentParser, output: str, m: int = USUAL_M) -> None:
     """How many tables to draw, and where the result goes."""
-    command.add_argument("-m", type=int, help=f"how many imputations ({USUAL_M})")
+    command.add_argument("-m", type=int, help=f"how many imputations ({m})")
     command.add_argument("--seed", type=int, help="makes the result repeatable")
     endings = ".csv, .tsv, .xlsx, .parquet, or - for standard output"
     command.add_argument("-o", "--output", metavar="OUT", help=f"{output}: {endings}")

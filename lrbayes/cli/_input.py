@@ -47,6 +47,7 @@ def split_names(values: list[str], known: Collection[str] = ()) -> list[str]:
 
 def read_input(args: Namespace) -> Input:
     """Read the file by the flags for reading."""
+    labels = [*group_labels(args), *(getattr(args, flag) for flag in ("subject", "arm") if flag in args)]
     options = ReadOptions(
         sep=args.sep,
         decimal=args.decimal,
@@ -55,11 +56,11 @@ def read_input(args: Namespace) -> Input:
         sheet=args.sheet,
         na_values=_na_values(args.na_values),
         text=tuple(split_names(args.text)),
-        untouched=(*_untouched(args), *group_labels(args)),
+        untouched=(*_untouched(args), *labels),
     )
     contents = read_file(args.file, options)
     frame = _flat(contents.frame)
-    for name in set(group_labels(args)).intersection(frame.columns).difference(options.text):
+    for name in set(labels).intersection(frame.columns).difference(options.text):
         # Labels were read as they are spelt. Rows that lack one must not become a group called NA.
         frame[name] = options.na_values.for_column(name).emptied(Codes(HOLES).emptied(frame[name]))
     exclude = split_names(args.exclude, frame.columns)

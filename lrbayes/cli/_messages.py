@@ -8,7 +8,7 @@ from lrbayes._core.display import printable
 from lrbayes._core.errors import DataError, ModelError
 
 _FLAGS = "sep|decimal|encoding|header|sheet|na_values|exclude|draws|tune|thin|method|rank|level|family"
-_FLAGS += "|weights|cluster|strata|analysis|groups|covariates"
+_FLAGS += "|weights|cluster|strata|analysis|groups|covariates|events|visits"
 # Python's spelling of an option, and the command's. They are applied in this order.
 _REWORDINGS = {
     r"analysis= in lb\.impute, or as a model's outcome=": "--analysis",

@@ -11,8 +11,9 @@ from lrbayes.plots._pattern import pattern
 from lrbayes.plots._series import series
 from lrbayes.plots._survival import survival
 from lrbayes.plots._traces import traces
+from lrbayes.plots._trial_means import trial_means
 
 __all__ = [
     "coefficients", "comparison", "distributions", "intervals", "loadings", "overimputation", "pattern", "pooled",
-    "predictive_check", "scatter", "scores", "sensitivity", "series", "survival", "traces",
+    "predictive_check", "scatter", "scores", "sensitivity", "series", "survival", "traces", "trial_means",
 ]  # fmt: skip
