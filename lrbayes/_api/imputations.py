@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import pandas as pd
 
 from lrbayes import _pooling, _tables
+from lrbayes._api.table_sensitivity import TableSensitivity
 from lrbayes._api.table_summaries import TableSummaries
 from lrbayes._clustering.consensus import Consensus, Features, find_consensus
 from lrbayes._core.arguments import check_flag, check_path
@@ -30,7 +31,7 @@ UserTable: TypeAlias = Any
 """A table in the container that the user gave: a frame of pandas, polars or Dask, an array, or a dict of them."""
 
 
-class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
+class Imputations(TableSummaries, TableSensitivity, Displayed, Sequence[UserTable]):
     """A sequence of m completed tables. Each is made when asked for, and is the caller's to edit.
 
     Attributes
@@ -233,15 +234,7 @@ class Imputations(TableSummaries, Displayed, Sequence[UserTable]):
         >>> pooled = fit.imputations(20).pool("Ozone ~ Solar.R + Temp")
         >>> pooled = fit.imputations(20).pool(lambda table: (table["Ozone"].mean(), table["Ozone"].sem() ** 2))
         """
-        if analysis is None:
-            outcome = self.fit.model.outcome if self.fit else None
-            if outcome is None:
-                raise ModelError(
-                    "These tables were imputed without an analysis, so pool needs one, as in pool('y ~ x + z'). "
-                    "After lb.impute(data, analysis='y ~ x + z') it needs none."
-                )
-            analysis = outcome.formula
-            family = outcome.family if family is None else family
+        analysis, family = self._analysis_or_own(analysis, family, "pool")
         checked = _pooling.as_analysis(analysis, family, weights=weights, cluster=cluster, strata=strata)
         workers = self._executor(executor)
         imputer = self._provenance.imputer

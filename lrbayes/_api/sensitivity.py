@@ -70,7 +70,9 @@ class Sensitivity(Displayed):
         *,
         second: str | None = None,
         origin_name: str = "missing at random",
+        prob: float = 0.95,
     ) -> None:
+        self._prob = prob
         self._kind = parameter.partition("[")[0]
         self._origin = departures.origin_of(self._kind)
         self._origin_name = origin_name

@@ -49,13 +49,13 @@ def as_grid(slopes: object, deltas: object) -> Grid:
     if slopes is not None and deltas is not None:
         raise ModelError("Give slopes= (a selection model) or deltas= (a pattern mixture), not both.")
     if deltas is not None:
-        return _checked_grid("delta", deltas)
+        return checked_grid("delta", deltas)
     if slopes is None:
         slopes = np.linspace(-2, 2, 9)
-    return _checked_grid("slope", slopes)
+    return checked_grid("slope", slopes)
 
 
-def _checked_grid(parameter: str, given: object) -> Grid:
+def checked_grid(parameter: str, given: object) -> Grid:
     """One number or several, sorted and without repeats."""
     values = as_labels(given)
     # An empty list is refused in the same words as a value that is no number.
@@ -65,7 +65,7 @@ def _checked_grid(parameter: str, given: object) -> Grid:
     return Grid(parameter, sorted(distinct))
 
 
-def _multiples(column: object, known: Collection[Label]) -> dict[Label, float]:
+def multiples_of(column: object, known: Collection[Label]) -> dict[Label, float]:
     """Each column's multiple of the grid's value, which is 1 unless a dict gives it."""
     if isinstance(column, Mapping):
         return dict(column)
@@ -75,7 +75,7 @@ def _multiples(column: object, known: Collection[Label]) -> dict[Label, float]:
 def doubted_cells(data: IncompleteTable, column: object, where: object) -> DoubtedCells:
     """Read the user's `column` and `where`."""
     frame = data.frame
-    multiples = _multiples(column, frame.columns)
+    multiples = multiples_of(column, frame.columns)
     # Naming no column is refused in the same words as naming one that the table lacks.
     require_columns(list(multiples) or [None], frame.columns, "column")
     if where is None:

@@ -33,7 +33,7 @@ class GridTables(NamedTuple):
     doubts: list[str]
 
 
-class _Refit(NamedTuple):
+class Refit(NamedTuple):
     """The result at one slope."""
 
     tables: CompletedTables
@@ -52,30 +52,42 @@ def _refit(
     options: Options,
     m: int,
     tick: Tick | None = None,
-) -> _Refit:
+) -> Refit:
     """The tables at some fixed slopes, and their fit's least ESS."""
     bound, starts = with_fixed_slopes(prepared.bound, options.starts or [], slopes)
     prepared = replace(prepared, bound=bound)
     options = replace(options, starts=starts)
     record = run(prepared, "gibbs", seed, Progress(False, tick), options).record
     tables = draw_tables(record.posterior, prepared.data, m, seed)
-    return _Refit(tables, record.diagnostics.min_ess)
+    return Refit(tables, record.diagnostics.min_ess)
 
 
-def by_selection(
-    prepared: PreparedModel, grid: Grid, doubted: DoubtedCells, m: int, seed: int, progress: Progress, options: Options
-) -> GridTables:
-    """Refit at each slope, from the end of a run at zero."""
-    values = _with_zero(grid)
+def refits_at(
+    prepared: PreparedModel,
+    slopes: Sequence[Mapping[Label, float]],
+    m: int,
+    seed: int,
+    progress: Progress,
+    options: Options,
+) -> list[Refit]:
+    """Refit at each set of slopes, from the end of a run at zero."""
     short = as_one_task(options, chains=2, draws=max(150, 5 * m), tune=150)
     burn_in = replace(short, cores=options.cores, draws=1, thin=1)
     ends = run(prepared, "gibbs", seed, progress, burn_in).record.posterior
     short = replace(short, starts=[ends.at(chain) for chain in range(ends.size)])
 
-    progress.stage("Refitting along the grid", len(values) * planned_sweeps(short))
-    tasks = [(prepared, doubted.at(value), seed + 1, short, m) for value in values]
+    progress.stage("Refitting along the grid", len(slopes) * planned_sweeps(short))
+    tasks = [(prepared, own, seed + 1, short, m) for own in slopes]
     threads = options.cores if prepared.sweep_cost.parallel else 1
-    refits = run_all(_refit, tasks, threads, options.executor, progress)
+    return run_all(_refit, tasks, threads, options.executor, progress)
+
+
+def by_selection(
+    prepared: PreparedModel, grid: Grid, doubted: DoubtedCells, m: int, seed: int, progress: Progress, options: Options
+) -> GridTables:
+    """Refit at each slope."""
+    values = _with_zero(grid)
+    refits = refits_at(prepared, [doubted.at(value) for value in values], m, seed, progress, options)
     by_value = {value: refit.tables for value, refit in zip(values, refits, strict=True)}
 
     # Chains that are too short to have an ESS count as having none.

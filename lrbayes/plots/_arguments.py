@@ -36,6 +36,7 @@ class Curves(Protocol):
     parameter: str
     second: str | None
     unit: str
+    _prob: float
     _origin: float
     _origin_name: str
 

@@ -52,7 +52,8 @@ def comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
 def _draw_curve(ax: "Axes", result: Curves, curve: pd.DataFrame) -> None:
     """The estimate and its band, with a mark where the grid passes through "missing at random"."""
     grid = curve[result.parameter]
-    ax.fill_between(grid, curve["lower"], curve["upper"], color=OBSERVED, alpha=0.2, lw=0, label="95% interval")
+    band = f"{100 * result._prob:g}% interval"
+    ax.fill_between(grid, curve["lower"], curve["upper"], color=OBSERVED, alpha=0.2, lw=0, label=band)
     ax.plot(grid, curve["estimate"], "o-", color=OBSERVED, markersize=4, label="pooled estimate")
     at_random = grid == result._origin
     if at_random.any():
