@@ -16,7 +16,7 @@ from lrbayes._tables import CompletedTables
 
 
 def without_stale_columns(tables: CompletedTables, analysis: object) -> CompletedTables:
-    """Leave out the saved columns of `assign` that rest on filled cells. Their rules are gone, so they cannot follow."""
+    """Leave out the saved columns of `assign` that rest on filled cells. Without rules, they cannot follow."""
     renewed = {column.name for column in tables.derived}
     for column in tables.computed:
         if column.rows is None:

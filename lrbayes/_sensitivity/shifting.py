@@ -188,7 +188,7 @@ class ShiftedTables:
         whole_way = self._tried(departures, np.ones(len(self._stacked)))
         if whole_way.possible.all():
             return whole_way.codes
-        share = 1.0 * whole_way.possible
+        share: Vector = np.where(whole_way.possible, 1.0, 0.0)
         for halvings in range(1, _BISECTIONS + 1):
             further = np.minimum(share + 0.5**halvings, 1)
             share = np.where(self._tried(departures, further).possible, further, share)
