@@ -73,7 +73,7 @@ class Refits:
             expected += filling.mT @ own @ filling
             spread = covariance[:, holes[:, None], holes] - crossed.mT @ slopes
             expected[:, d + holes[:, None], d + holes] += own[:, :1, :1] * spread
-        new = np.linalg.solve(expected[:, :d, :d], expected[:, :d, d:])
+        new: np.ndarray = np.linalg.solve(expected[:, :d, :d], expected[:, :d, d:])
         return Normal(new, (expected[:, d:, d:] - expected[:, d:, :d] @ new) / expected[:, :1, :1])
 
     def _maximum(self, start: Normal, without: Indices) -> Normal:
