@@ -255,7 +255,9 @@ class Trial(Displayed):
         unit = f"the units of {data.columns.outcome!r}{of_arms}"
         notes = [f"Each term is an arm less {self.arms[0]!r} at visit {self.visits[at]!r}, under {strategy!r}."]
         second = names[1] if len(names) > 1 else None
-        return Sensitivity(table, names[0], [data.columns.outcome], unit, notes, second=second, origin_name="no delta")
+        return Sensitivity(
+            table, names[0], [data.columns.outcome], unit, notes, second=second, origin_name="no delta", prob=prob
+        )
 
     def _defined_strategies(self) -> list[str]:
         """Those that every subject's event allows, and that leave enough outcomes for the imputation model."""
