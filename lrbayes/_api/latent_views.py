@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lrbayes._api.imputations import UserTable
-from lrbayes._core.arguments import check_flag
-from lrbayes._core.errors import check_integer, check_number
-from lrbayes._posterior import latent_views
+from lrbayes._core.arguments import check_flag, check_label
+from lrbayes._core.errors import ModelError, check_integer, check_number
+from lrbayes._core.types import Label
+from lrbayes._posterior import factor_tables, latent_views
 from lrbayes._posterior.clusters import LEAST_SHARE
 from lrbayes._posterior.record import FitRecord
 
@@ -22,6 +23,8 @@ class LatentViews:
 
     def loadings(self, standardized: bool = False) -> "xr.DataArray":
         """The loadings, rotated so that all draws agree, along principal axes in falling order.
+
+        With ``sparsity=`` the axes are the model's own, in the order of `variance_explained`.
 
         In PCCA and GPCCA the full noise can stand in for part of the loadings, so only their products
         across blocks are identified by the data; the rest reflects the prior. Loadings can mix far more
@@ -65,6 +68,83 @@ class LatentViews:
         if draws is not None:
             check_integer("draws", draws)
         return latent_views.scores(self._record, data, draws)
+
+    def score_intervals(self, prob: float = 0.95, data: UserTable = None) -> pd.DataFrame:
+        """Each row's score on each factor, with its uncertainty. A point estimate gives no interval.
+
+        Parameters
+        ----------
+        prob : float
+            The probability within each equal-tailed interval.
+        data : table of shape (rows, columns), optional
+            New rows, which may lack whole blocks.
+
+        Returns
+        -------
+        DataFrame of shape (rows * factors, 4)
+            By row and factor: ``estimate``, ``std_error``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> fit.score_intervals()["estimate"].unstack().shape
+        (153, 2)
+        """
+        check_number("prob", prob, above=0, below=1)
+        return factor_tables.score_intervals(self.scores(data), prob)
+
+    def variance_explained(self) -> pd.DataFrame:
+        """The share of each block's variance that each factor explains, net of any covariates.
+
+        As in MOFA, it is that of the observed cells, at the posterior means of the aligned loadings and scores; here on
+        the latent scale. A block's shares add up to its R squared. With ``sparsity=``, a factor
+        that is absent from a block has a share near zero there, and a spare one everywhere. Without it, the factors are
+        principal axes, which mix what the blocks share with what they do not.
+
+        Returns
+        -------
+        DataFrame of shape (factors, blocks)
+            Indexed by the factors' numbers in `loadings` and `scores`, in falling order of their total. A table without
+            blocks has the one column ``"all"``.
+
+        Examples
+        --------
+        >>> fit.variance_explained().shape
+        (2, 1)
+        """
+        record = self._record
+        return factor_tables.variance_explained(record.posterior, record.shares_explained[record.factor_order])
+
+    def top_features(self, factor: int, n: int = 10, *, block: Label = None, prob: float = 0.95) -> pd.DataFrame:
+        """The columns with the largest loadings on a factor, in their own standard deviations.
+
+        Parameters
+        ----------
+        factor : int
+            Counted from 0.
+        n : int
+        block : label, optional
+            Only this block's columns.
+        prob : float
+            The probability within each equal-tailed interval. A point estimate gives none.
+
+        Returns
+        -------
+        DataFrame of shape (n, 5)
+            By feature: ``block``, ``estimate``, ``std_error``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> sorted(fit.top_features(0, n=2).index)
+        ['Ozone', 'Temp']
+        """
+        check_integer("factor", factor, least=0)
+        check_integer("n", n)
+        check_label("block", block)
+        check_number("prob", prob, above=0, below=1)
+        order = self._record.factor_order
+        if factor >= len(order):
+            raise ModelError(f"There is no factor {factor}; the {len(order)} factors are numbered from 0.")
+        return factor_tables.top_features(self._record.posterior, int(order[factor]), n, block, prob)
 
     def canonical_correlations(self) -> "xr.DataArray":
         """The canonical correlations between blocks, from the covariance that each draw implies.

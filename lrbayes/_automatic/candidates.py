@@ -32,6 +32,7 @@ _EFFECT_SCALE = 1.0
 # Below this many cells, further mixtures are worth their time.
 _SMALL_TABLE = 20_000
 _MOST_COLUMNS_TO_TEST = 20
+_WIDE = 200
 _ROWS_TO_CHOOSE = 70
 _ROWS_TO_TELL_MIXTURES_APART = 100
 
@@ -81,6 +82,21 @@ def _mixtures(n: int, p: int, several: bool) -> Iterator[_Candidate]:
     elif n >= 40 and not has_rows_enough:
         few = int(np.clip(n / 15, 3, most))
         yield _Candidate("low-rank clusters", DPMixture(few, rank=min(math.ceil(p / 3), n // 5, 10)))
+
+
+def _of_wide_table(p: int, n: int, lacks_blocks: bool) -> _Candidate:
+    """A mixture of so many columns is slow, and would give each row a cluster of its own."""
+    # Sparsity cuts the weak links between blocks, and those are all that a missing block is filled from.
+    if lacks_blocks:
+        return _Candidate("factors", FactorAnalysis(int(np.clip(min(p, n) / 2, 1, 25))))
+    return _Candidate("sparse factors", FactorAnalysis(sparsity="blocks"))
+
+
+def _lacks_blocks(base: PreparedModel) -> bool:
+    """Whether most of the holes are whole blocks of a row."""
+    frame = base.data.frame
+    holes = [frame[list(labels)].isna().to_numpy() for labels in (base.data.table.blocks or {}).values()]
+    return 2 * sum(own[own.all(1)].size for own in holes) > sum(own.sum() for own in holes)
 
 
 def _single_clusters(n: int, p: int) -> Iterator[_Candidate]:
@@ -169,6 +185,8 @@ def candidates(data: IncompleteTable, request: Request, seed: int, progress: Pro
     roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
     n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
     chosen = _by_shape(len(frame), base.joint.n_columns, n_terms)
+    if base.joint.n_columns > max(_WIDE, len(frame)) or (base.bound.blocks and base.joint.n_columns > _WIDE):
+        chosen = [_of_wide_table(base.joint.n_columns, len(frame), _lacks_blocks(base))]
     if request.outcome is not None or base.joint.groupings:
         # An analysis carries the relation that matters, and a trial on some rows would cut up groups.
         chosen = chosen[:1]

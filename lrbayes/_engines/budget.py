@@ -17,6 +17,7 @@ REMOTE_PASS = 0.02
 _FIRST_RUN = 20.0
 _USUAL_DRAWS = 500
 _FEWEST_DRAWS = 100
+_FEWEST_LARGE_DRAWS = 50
 _COMFORTABLE_BYTES = 1e9
 
 
@@ -63,8 +64,9 @@ def _numbers_per_draw(model: JointModel) -> int:
 
 def default_draws(model: JointModel, cost: Cost, chains: int) -> int:
     """An even number of draws per chain: the usual, unless time or memory allow fewer."""
-    affordable = min(_FIRST_RUN / cost.total, _COMFORTABLE_BYTES / (8 * _numbers_per_draw(model))) / chains
-    return int(np.clip(affordable, _FEWEST_DRAWS, _USUAL_DRAWS)) // 2 * 2
+    by_time = np.clip(_FIRST_RUN / cost.total / chains, _FEWEST_DRAWS, _USUAL_DRAWS)
+    by_memory = max(_COMFORTABLE_BYTES / (8 * _numbers_per_draw(model)) / chains, _FEWEST_LARGE_DRAWS)
+    return int(min(by_time, by_memory)) // 2 * 2
 
 
 def default_tune(model: JointModel, cost: Cost, chains: int) -> int:

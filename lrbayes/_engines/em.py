@@ -146,6 +146,7 @@ def maximize(
 
     Every two steps are extrapolated, and the jump is kept only if it does not lower the objective.
     """
+    stopping = stopping._replace(tolerance=max(stopping.tolerance, model.covariance.least_tolerance))
     parameters = start
     history: list[float] = []
     longest = 4.0

@@ -63,7 +63,7 @@ def _distinct(optima: list[Optimum], most: int) -> list[Optimum]:
 def _usual_restarts(job: Job) -> int:
     if job.model.n_clusters > 1:
         return 10
-    return 4 if job.model.rank and job.rows.values.size < 1e5 else 1
+    return 4 if job.model.rank and job.rows.values.size < 1e5 and not job.model.covariance.least_tolerance else 1
 
 
 def _estimate(job: Job, priors: bool, usual_tolerance: float) -> Estimate:

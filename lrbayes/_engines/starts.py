@@ -115,7 +115,7 @@ def chain_starts(
     sample = rows.sample(START_ROWS, rng)
     if model.n_clusters == 1:
         # A low rank can have several modes; the runs are cheap unless the table is large.
-        restarts = 3 if model.rank and sample.values.size < 20_000 else 1
+        restarts = 3 if model.rank and sample.values.size < 20_000 and not model.covariance.least_tolerance else 1
         modes = [explore(model, sample, rng, restarts, 1e-3, tick)[0].parameters] * chains
     else:
         modes = [_mode_of_mixture(model, sample, chain, rng, tick) for chain in range(chains)]

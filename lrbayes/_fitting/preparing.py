@@ -98,6 +98,10 @@ def with_chosen_rank(prepared: PreparedModel, progress: Progress) -> PreparedMod
     budget.check_memory(prepared.joint, 1)
     if prepared.bound.spec._rank != "auto":
         return prepared
+    generous = prepared.joint.covariance.generous_rank(len(prepared.rows))
+    if generous is not None:
+        note = f"Allowed {generous} factors. If variance_explained shows none near zero, a higher rank may fit better."
+        return prepared.with_joint(selection.with_rank(prepared.joint, generous)).with_note(note)
     progress.stage("Choosing the rank")
     rank, scores = selection.choose_rank(prepared.joint, prepared.rows, progress.tick)
     note = "Chose rank 1."

@@ -11,6 +11,21 @@ from lrbayes._core.types import Label, LabelKey
 from lrbayes._models.frozen_map import FrozenMap
 from lrbayes._models.specs import LatentBlocks, Model, Sizes, check_rank, repeated
 from lrbayes._parts.covariance.factors import Factors
+from lrbayes._parts.covariance.sparse import SparseFactors
+
+
+def _check_sparsity(sparsity: object) -> None:
+    if sparsity is not None:
+        check_choice("sparsity, unless None,", sparsity, ("blocks", "features"))
+
+
+def _sparse_factors(sparsity: str, sizes: Sizes, blocks: LatentBlocks) -> SparseFactors:
+    """A table without blocks is one."""
+    block_of = [0] * sizes["n_columns"]
+    for block, columns in enumerate(filter(None, blocks.values())):
+        for column in columns:
+            block_of[column] = block
+    return SparseFactors(block_of=tuple(block_of), sparse_features=sparsity == "features", **sizes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +58,9 @@ class FactorAnalysis(Model):
         The number of factors, up to the number of columns. "auto" chooses it by held-out prediction.
     n_clusters : int
         Above 1, the scores follow a mixture of clusters of equal shape.
+    sparsity : {None, "blocks", "features"}
+        With "blocks", spare factors switch off, in each block apart if the data is a dict of tables. "features" also
+        makes the loadings sparse. A rank of "auto" is then generous, and takes no search.
     missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
@@ -55,10 +73,12 @@ class FactorAnalysis(Model):
     rank: int | str = "auto"
     _: KW_ONLY
     n_clusters: int = 1
+    sparsity: str | None = None
 
     def __post_init__(self) -> None:
         check_rank(self.rank)
         check_integer("n_clusters", self.n_clusters)
+        _check_sparsity(self.sparsity)
         super().__post_init__()
 
     @property
@@ -70,7 +90,7 @@ class FactorAnalysis(Model):
         return self.n_clusters
 
     def _covariance(self, sizes: Sizes, blocks: LatentBlocks) -> Factors:
-        return Factors(**sizes)
+        return Factors(**sizes) if self.sparsity is None else _sparse_factors(self.sparsity, sizes, blocks)
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,6 +112,11 @@ class PPCA(FactorAnalysis):
 
     def _covariance(self, sizes: Sizes, blocks: LatentBlocks) -> Factors:
         return Factors(isotropic=True, **sizes)
+
+    def __post_init__(self) -> None:
+        if self.sparsity is not None:
+            raise ModelError("PPCA takes no sparsity=; use lb.FactorAnalysis or lb.GPCCA.")
+        super().__post_init__()
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,6 +205,10 @@ class GPCCA(_BlockModel):
     ridge : float in (0, 1], optional
         Yang and Li's regularisation, for ``method="em"`` and ``"bootstrap"``: each M step divides the
         diagonal of the full noise covariances by it. They use 0.5. By default there is none.
+    sparsity : {None, "blocks", "features"}
+        With "blocks", a factor may be absent from a block, and spare ones switch off; see `Fit.variance_explained`.
+        "features" also makes the loadings sparse. What is private to a block then takes factors of its own, in place
+        of its full noise. A rank of "auto" is generous enough for both, and takes no search.
     missingness, priors, standardize, columns, covariates, outcome
         See `Model`.
 
@@ -192,8 +221,14 @@ class GPCCA(_BlockModel):
     noise: str | Sequence[str] | Mapping[LabelKey, str] = "full"
     _: KW_ONLY
     ridge: float | None = None
+    sparsity: str | None = None
 
     def __post_init__(self) -> None:
+        _check_sparsity(self.sparsity)
+        if self.sparsity is not None and (self.ridge is not None or not isinstance(self.noise, str)):
+            raise ModelError(
+                "With sparsity=, a block's own factors take the place of its full noise; leave out noise= and ridge=."
+            )
         self._check_noise()
         is_one = is_label(self.ridge) and self.ridge == 1
         if self.ridge is not None and not is_one:
@@ -222,4 +257,5 @@ class GPCCA(_BlockModel):
         raise ModelError(f"noise must have one word for each of the blocks {listing(names)}.")
 
     def _covariance(self, sizes: Sizes, blocks: LatentBlocks) -> Factors:
-        return replace(super()._covariance(sizes, blocks), ridge=self.ridge)
+        dense = replace(super()._covariance(sizes, blocks), ridge=self.ridge)
+        return dense if self.sparsity is None else _sparse_factors(self.sparsity, sizes, blocks)

@@ -106,6 +106,15 @@ class Covariance(Part[P]):
         """Whether `maximize` climbs the stated objective, so that EM may be accelerated."""
         return True
 
+    @property
+    def least_tolerance(self) -> float:
+        """The gain per row below which more EM steps are of no use, and so are more starts."""
+        return 0.0
+
+    def generous_rank(self, n_rows: int) -> int | None:
+        """A rank that needs no search, if spare factors switch themselves off."""
+        return None
+
     def highest_rank(self) -> int:
         """The highest rank that is worth trying."""
         return self.n_columns - 1
@@ -118,6 +127,8 @@ class Covariance(Part[P]):
 @dataclass(frozen=True, kw_only=True)
 class SharedFactors(Covariance[P]):
     """A covariance whose loadings all rows share, so that scores mean the same in each."""
+
+    has_own_axes = False  # whether the prior favours some rotations of the factors
 
     @abstractmethod
     def loadings(self, own: P) -> Floats:

@@ -48,7 +48,7 @@ def coefficient_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     joint = posterior.joint
     for outcome in joint.parts_of(OutcomeFactor):
         slopes = outcome.slopes(posterior.draws.parameters[outcome]).reshape(posterior.size, -1)
-        return _described(slopes, pd.Index(outcome.terms.design.names, name="term"), prob)
+        return described(slopes, pd.Index(outcome.terms.design.names, name="term"), prob)
     part = joint.mean_shift
     if not isinstance(part, Regression):
         raise ModelError("This model has no covariates; name some, as in lb.MultivariateNormal(covariates=['sex']).")
@@ -59,10 +59,10 @@ def coefficient_table(posterior: Posterior, prob: float) -> pd.DataFrame:
 
     columns = labels_index(posterior.encoding.latent_labels)
     index = pd.MultiIndex.from_arrays([columns.repeat(len(names)), names * len(columns)], names=["column", "term"])
-    return _described(draws, index, prob)
+    return described(draws, index, prob)
 
 
-def _described(draws: Matrix, index: pd.Index, prob: float) -> pd.DataFrame:
+def described(draws: Matrix, index: pd.Index, prob: float) -> pd.DataFrame:
     """A line for each column of the draws."""
     table = pd.DataFrame({"estimate": draws.mean(0), "std_error": np.nan, "lower": np.nan, "upper": np.nan}, index)
     if len(draws) > 1:

@@ -21,7 +21,7 @@ _STEPS_TO_AVERAGE = 100
 _NUMBERS_AT_ONCE = 500_000
 
 
-def _shared_factors(joint: JointModel) -> SharedFactors[Any]:
+def shared_factors(joint: JointModel) -> SharedFactors[Any]:
     """The model's covariance, which must have loadings that all rows share."""
     if not isinstance(joint.covariance, SharedFactors) or not joint.rank:
         raise ModelError("Only PPCA, FactorAnalysis, PCCA and GPCCA have loadings and scores that all rows share.")
@@ -30,7 +30,7 @@ def _shared_factors(joint: JointModel) -> SharedFactors[Any]:
 
 def standard_loadings(posterior: Posterior) -> Floats:
     """Unaligned loadings (chain, draw, p, q), with each latent column that has no scale at unit variance."""
-    part = _shared_factors(posterior.joint)
+    part = shared_factors(posterior.joint)
     loadings = part.loadings(posterior.draws.parameters[part]).copy()
     unscaled = np.array(posterior.joint.unscaled_columns, int)
     if len(unscaled):
@@ -39,17 +39,25 @@ def standard_loadings(posterior: Posterior) -> Floats:
     return loadings
 
 
-def rotations(loadings: Floats) -> Floats:
-    """The rotations (chain, draw, q, q) that align the draws, by generalised Procrustes analysis.
+def aligned_mean(loadings: Floats, turns: Floats) -> Matrix:
+    """The mean (p, q) of loadings (chain, draw, p, q), each turned by its own rotation."""
+    return sum((own @ turn).mean(0) for own, turn in zip(loadings, turns, strict=True)) / len(loadings)  # type: ignore[return-value]
 
-    They put the aligned mean on its principal axes, in falling order, each with its largest loading positive.
+
+def rotations(posterior: Posterior, loadings: Floats) -> Floats:
+    """The rotations (chain, draw, q, q) that align the `standard_loadings`, by generalised Procrustes analysis.
+
+    They put the aligned mean on its principal axes, in falling order, unless the model has axes of its own. Each axis
+    has its largest loading positive.
     """
     target = loadings[0, -1]
     for _ in range(4):
         left, _, right = np.linalg.svd(loadings.mT @ target)
         turns = left @ right
-        target = (loadings @ turns).mean((0, 1))
-    axes = np.linalg.svd(target, full_matrices=target.shape[0] < target.shape[1])[2].T
+        target = aligned_mean(loadings, turns)
+    axes = np.eye(target.shape[1])
+    if not shared_factors(posterior.joint).has_own_axes:
+        axes = np.linalg.svd(target, full_matrices=target.shape[0] < target.shape[1])[2].T
     principal = target @ axes
     largest = principal[np.abs(principal).argmax(0), np.arange(len(axes))]
     return turns @ (axes * np.where(largest < 0, -1, 1))
@@ -59,7 +67,7 @@ def _expected_scores(sampler: RowSampler, parameters: Parameters, rng: Rng) -> M
     """The scores' conditional means (n, q), given the observed cells. They are linear in the missing ones."""
     joint = sampler.model
     rows = sampler.rows
-    part = _shared_factors(joint)
+    part = shared_factors(joint)
     no_noise = np.zeros((len(rows), joint.rank))
     if sampler.iterative:
         total = np.zeros_like(no_noise)
@@ -80,7 +88,7 @@ def _expected_scores(sampler: RowSampler, parameters: Parameters, rng: Rng) -> M
 
 def _drawn_scores(sampler: RowSampler, parameters: Parameters, rng: Rng) -> Matrix:
     """One draw of the scores (n, q), given the observed cells."""
-    part = _shared_factors(sampler.model)
+    part = shared_factors(sampler.model)
     completed = next(sampler.chain(parameters, rng))
     normals = rng.standard_normal((len(sampler.rows), part.rank))
     return part.scores(parameters[part], completed.residuals, completed.labels, normals)
@@ -90,8 +98,8 @@ def _drawn_scores(sampler: RowSampler, parameters: Parameters, rng: Rng) -> Matr
 def scores(posterior: Posterior, data: IncompleteTable, draws: Indices) -> Floats:
     """Aligned, centred scores (chain, len(draws), n, q): posterior draws, or a point estimate's conditional means."""
     joint = posterior.joint
-    part = _shared_factors(joint)
-    turns = rotations(standard_loadings(posterior))
+    part = shared_factors(joint)
+    turns = rotations(posterior, standard_loadings(posterior))
     chains, length = posterior.shape
     scores_of = _drawn_scores if posterior.size > 1 else _expected_scores
     found = np.empty((chains, len(draws), len(data), joint.rank))

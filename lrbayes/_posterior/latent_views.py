@@ -50,7 +50,11 @@ def loadings(record: FitRecord, standardized: bool) -> "xr.DataArray":
     posterior = record.posterior
     unaligned = factors.standard_loadings(posterior)
     _warn_of_slow_loadings(record, unaligned)
-    aligned = unaligned @ factors.rotations(unaligned) * _units(posterior.encoding, standardized)[:, None]
+    aligned = (
+        unaligned
+        @ factors.rotations(posterior, unaligned)[..., record.factor_order]
+        * _units(posterior.encoding, standardized)[:, None]
+    )
     columns = labels_index(posterior.encoding.latent_labels)
     return posterior.labelled(aligned, "loadings", column=columns, factor=np.arange(posterior.joint.rank))
 
@@ -65,7 +69,7 @@ def scores(record: FitRecord, data: object, draws: int | None) -> "xr.DataArray"
         work_per_draw = chains * len(table) * max(joint.rank, 1) * (_WORK_OF_A_CHAIN if joint.iterative else 1)
         draws = max(1, int(_COMFORTABLE_NUMBERS / work_per_draw))
     chosen = np.unique(np.linspace(0, length - 1, min(draws, length)).astype(int))
-    values = factors.scores(posterior, table, chosen)
+    values = factors.scores(posterior, table, chosen)[..., record.factor_order]
     rows = labels_index(table.frame.index)
     return posterior.labelled(values, "scores", draw=chosen, row=rows, factor=np.arange(joint.rank))
 

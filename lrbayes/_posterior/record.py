@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from lrbayes._core.errors import ModelError
-from lrbayes._core.types import Label
+from lrbayes._core.types import Indices, Label, Matrix
 from lrbayes._data.containers import as_table
 from lrbayes._data.dtypes import FittedColumn, fitted_columns, wider_dtypes
 from lrbayes._data.encoding import void_cells
 from lrbayes._data.fingerprint import fingerprint
 from lrbayes._data.incomplete import IncompleteTable
-from lrbayes._posterior import clusters, summary
+from lrbayes._posterior import clusters, factor_tables, factors, summary
 from lrbayes._posterior.diagnostics import Diagnostics
 from lrbayes._posterior.posterior import Posterior
 
@@ -96,6 +97,18 @@ class FitRecord:
     def relabelling(self) -> clusters.Relabelling:
         """How each draw's clusters match the reported ones."""
         return clusters.relabel(self.posterior, self.data)
+
+    @cached_property
+    def shares_explained(self) -> Matrix:
+        """Each aligned factor's share of each block's variance, (q, blocks)."""
+        return factor_tables.shares_explained(self.posterior, self.data)
+
+    @cached_property
+    def factor_order(self) -> Indices:
+        """The aligned factors in the order in which they are numbered. Principal axes have theirs already."""
+        if not factors.shared_factors(self.posterior.joint).has_own_axes:
+            return np.arange(self.posterior.joint.rank)
+        return np.argsort(-self.shares_explained.sum(1), kind="stable")
 
     @cached_property
     def identified(self) -> "xr.Dataset":

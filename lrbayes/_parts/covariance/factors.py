@@ -32,6 +32,8 @@ class FactorParameters(NamedTuple):
     loading_covariance: Floats  # (q, q) of a column's loadings, a priori; it shrinks spare factors in any rotation
     centres: Floats | None  # (k, q) of the scores' clusters, if there are several
     noise: tuple[NoiseParameters, ...]  # of each block, and last of the independent columns
+    block_variances: Floats | None = None  # (blocks, q) of sparse loadings, in place of their covariance
+    inclusion: Floats | None = None  # (blocks, q) the probability that such a loading is not near zero
 
 
 class ScoreRegression(NamedTuple):
@@ -174,6 +176,11 @@ class Factors(SharedFactors[FactorParameters]):
             coords[f"block_{at}"] = coords[f"block_{at}_2"] = [columns[j] for j in block]
         return coords
 
+    def add_loadings(self) -> Tensor:
+        from lrbayes._parts.covariance import factors_graph as graph
+
+        return graph.add_loadings(self.n_columns, self.rank, self.loading_df, self.loading_variance)
+
     def add_priors(self) -> Any:
         import pymc as pm
 
@@ -183,9 +190,7 @@ class Factors(SharedFactors[FactorParameters]):
         centres = np.zeros((1, self.rank))
         if self.n_clusters > 1:
             centres = pm.Normal("centres", 0, self.priors.cluster_scale, dims=("cluster", "factor"))
-        loadings = None
-        if self.rank:
-            loadings = graph.add_loadings(self.n_columns, self.rank, self.loading_df, self.loading_variance)
+        loadings = self.add_loadings() if self.rank else None
         noise = graph.add_noise(self.n_columns, self.block_noises, self.independent_noise)
         return graph.FactorTensors(mean, loadings, centres, noise)
 

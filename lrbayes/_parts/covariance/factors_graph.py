@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from lrbayes._core.types import Floats, Rng, Tensor
+from lrbayes._core.types import Floats, Indices, Rng, Tensor
 from lrbayes._parts.covariance.noise import FullNoise, IndependentNoise
 from lrbayes._parts.symbolic.distributions import custom, log_mixture
 from lrbayes._parts.symbolic.records import LatentScores, PositiveDefinite, SymbolicGaussians
@@ -36,6 +36,24 @@ def add_loadings(p: int, q: int, df: float, variance: float) -> Tensor:
         return rng.multivariate_normal(np.zeros(q), covariance, p)
 
     return custom("loadings", [], 0.5 * np.eye(p, q), logp, random, dims=("variable", "factor"))
+
+
+class SparsePrior(NamedTuple):
+    shape: float  # of each block's inverse gamma variance for each factor
+    rate: float
+    spike: float | None  # its variance as a share of the slab's, if single loadings are sparse too
+
+
+def add_sparse_loadings(block_of: Indices, q: int, prior: SparsePrior) -> Tensor:
+    """Loadings (p, q) whose variance depends on the block of their column. Spike and slab are summed over."""
+    shape = (block_of.max() + 1, q)
+    sd = pt.sqrt(pm.InverseGamma("block_variances", prior.shape, prior.rate, shape=shape))[block_of]
+    if prior.spike is None:
+        return pm.Normal("loadings", 0, sd, dims=("variable", "factor"))
+    inclusion = pm.Uniform("inclusion", shape=shape)[block_of]
+    weights = pt.stack([inclusion, 1 - inclusion], -1)
+    sds = sd[..., None] * np.sqrt([1, prior.spike])
+    return pm.NormalMixture("loadings", weights, np.zeros(2), sds, dims=("variable", "factor"))
 
 
 def add_noise(p: int, blocks: Sequence[FullNoise], independent: IndependentNoise | None) -> SymbolicGaussians:

@@ -5,6 +5,7 @@ from lrbayes._models.bound import Block, BoundModel
 from lrbayes._parts.covariance.factors import Factors
 from lrbayes._parts.covariance.full import FullClusters
 from lrbayes._parts.covariance.low_rank import LowRankClusters
+from lrbayes._parts.covariance.sparse import SparseFactors
 from lrbayes._parts.covariance.tied import TiedClusters
 from lrbayes._parts.intervals import IntervalColumn, Intervals
 from lrbayes._parts.joint import JointModel
@@ -23,10 +24,10 @@ _COVARIANCE = ("n_columns", "n_clusters", "rank", "priors", "column_variances")
 
 ENTRIES: dict[str, Entry] = {
     # Specifications
-    "PPCA": Entry.of(factor_models.PPCA, *_MODEL, "rank", "n_clusters"),
-    "FactorAnalysis": Entry.of(factor_models.FactorAnalysis, *_MODEL, "rank", "n_clusters"),
+    "PPCA": Entry.of(factor_models.PPCA, *_MODEL, "rank", "n_clusters", "sparsity"),
+    "FactorAnalysis": Entry.of(factor_models.FactorAnalysis, *_MODEL, "rank", "n_clusters", "sparsity"),
     "PCCA": Entry.of(factor_models.PCCA, *_MODEL, "blocks", "rank", "n_clusters"),
-    "GPCCA": Entry.of(factor_models.GPCCA, *_MODEL, "blocks", "rank", "n_clusters", "noise", "ridge"),
+    "GPCCA": Entry.of(factor_models.GPCCA, *_MODEL, "blocks", "rank", "n_clusters", "noise", "ridge", "sparsity"),
     "MultivariateNormal": Entry.of(factor_models.MultivariateNormal, *_MODEL),
     "GaussianMixture": Entry.of(mixtures.GaussianMixture, *_MODEL, "n_clusters", "covariance", "rank"),
     "DPMixture": Entry.of(mixtures.DPMixture, *_MODEL, "max_clusters", "covariance", "rank"),
@@ -41,6 +42,9 @@ ENTRIES: dict[str, Entry] = {
     "block": Entry.of(Block, "name", "columns"),
     "joint_model": Entry.of(JointModel, "parts"),
     "factors": Entry.of(Factors, *_COVARIANCE, "blocks", "isotropic", "ridge"),
+    "sparse_factors": Entry.of(
+        SparseFactors, *_COVARIANCE, "blocks", "isotropic", "ridge", "block_of", "sparse_features"
+    ),
     "full_clusters": Entry.of(FullClusters, *_COVARIANCE),
     "tied_clusters": Entry.of(TiedClusters, *_COVARIANCE),
     "low_rank_clusters": Entry.of(LowRankClusters, *_COVARIANCE),
