@@ -56,6 +56,7 @@ def _body(tables: CompletedTables, provenance: Provenance, checks: bool) -> Iter
     yield from _models_tried(provenance)
     for source in sources:
         of = f": {source.name}" if len(sources) > 1 else ""
+        yield from sections.factors(source.record, of)
         yield from sections.columns(source.record, of)
         yield from sections.estimates(source.record, of)
         yield from sections.groups(source.record, of)

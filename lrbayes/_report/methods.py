@@ -11,6 +11,7 @@ from lrbayes._core.types import Label
 from lrbayes._core.version import __version__
 from lrbayes._data.kinds import Censored, Interval
 from lrbayes._posterior.diagnostics import Diagnostics
+from lrbayes._posterior.factor_tables import blocks_of
 from lrbayes._posterior.provenance import Provenance, Source
 from lrbayes._posterior.record import FitRecord
 from lrbayes._report.treatment import treatment
@@ -42,12 +43,43 @@ def _amount_missing(fit: FitRecord) -> str:
     return f"In {len(frame):,} rows of {len(labels):,} variables, {n_missing:,} values ({share:.1%}) were missing."
 
 
+def _sparsity(fit: FitRecord) -> str | None:
+    """The model's option of that name, which most models lack."""
+    return getattr(fit.posterior.bound.spec, "sparsity", None)
+
+
+def _sparse_priors(fit: FitRecord) -> Iterator[str]:
+    """Sentences on what makes a sparse model's factors switch off, if it is one."""
+    if _sparsity(fit) is None:
+        return
+    n_blocks = len(blocks_of(fit.posterior))
+    if n_blocks > 1:
+        yield (
+            f"Each factor's loadings had a learned prior variance in each of the {n_blocks} blocks (automatic "
+            "relevance determination; Virtanen et al. 2012), so that a factor could fade out of some blocks or of all."
+        )
+        yield "Noise was independent across variables: no block had a full noise covariance."
+    else:
+        yield (
+            "Each factor's loadings had a learned prior variance (automatic relevance determination), so that spare "
+            "factors could fade out."
+        )
+        yield "Noise was independent across variables."
+    if _sparsity(fit) == "features":
+        yield (
+            "Each loading had a spike-and-slab prior, a mixture of a narrow and a wide normal distribution (George and "
+            "McCulloch 1993), with a learned probability of the slab."
+        )
+
+
 def _model(fit: FitRecord) -> str:
     """The model in words, with its source, rank and clusters."""
     joint = fit.posterior.joint
     name = type(fit.posterior.bound.spec).__name__
     model = _MODELS.get(name, name)
-    if joint.rank:
+    if _sparsity(fit) is not None:
+        model = f"sparse factor analysis of rank at most {joint.rank}"
+    elif joint.rank:
         model += f" of rank {joint.rank}"
     if joint.n_clusters > 1:
         limit = "up to " if joint.open_ended else ""
@@ -77,6 +109,9 @@ def _algorithm(fit: FitRecord) -> str:
         "em": "maximum likelihood, with EM",
         "map": "its posterior mode, with EM",
     }
+    if fit.method == "map" and _sparsity(fit) is not None:
+        # The iterations hold the scores at unit variance, so they do not climb to the joint mode.
+        return "an approximate posterior mode, with EM"
     return by_method[fit.method]
 
 
@@ -124,7 +159,7 @@ def _convergence(diagnostics: Diagnostics, subject: str = "The fit") -> Iterator
 
 def methods_paragraph(fit: FitRecord) -> str:
     """How much was missing, how it was modelled, under which assumptions, and whether the fit converged."""
-    sentences = [_amount_missing(fit), _modelling(fit), *treatment(fit, []), *_assumptions(fit)]
+    sentences = [_amount_missing(fit), _modelling(fit), *_sparse_priors(fit), *treatment(fit, []), *_assumptions(fit)]
     sentences += _convergence(fit.diagnostics)
     return " ".join(sentences)
 
@@ -191,7 +226,8 @@ def _treatments(sources: Sequence[Source], filled: list[Label]) -> Iterator[str]
     """Sentences on the columns. One that does not hold for every model names those for which it does."""
     models_by_sentence: dict[str, list[str]] = {}
     for source in sources:
-        for sentence in [*treatment(source.record, filled), *_assumptions(source.record)]:
+        record = source.record
+        for sentence in [*_sparse_priors(record), *treatment(record, filled), *_assumptions(record)]:
             models_by_sentence.setdefault(sentence, []).append(f'"{source.name}"')
     shared = []
     for sentence, names in models_by_sentence.items():

@@ -10,8 +10,10 @@ from lrbayes._checks.overimputation import overimpute
 from lrbayes._checks.predictive import predictive_check
 from lrbayes._core.convergence import MAX_RHAT, MIN_ESS
 from lrbayes._core.display import html_table
+from lrbayes._parts.roles import SharedFactors
 from lrbayes._posterior.coefficients import coefficient_table
 from lrbayes._posterior.diagnostics import Diagnostics
+from lrbayes._posterior.factor_tables import blocks_of
 from lrbayes._posterior.record import FitRecord
 from lrbayes._posterior.summary import summary_table
 from lrbayes._posterior.variance_components import variance_components
@@ -35,6 +37,15 @@ _MEANING_OF_COMPONENTS = (
     "groups (icc), with its 95% interval. Variances are in the column's own units; on the scale of its link if it has "
     "one; and for a category, shares of its latent variance. With random slopes or a path, the variance between groups "
     "is that of all that a group adds to a row. An outcome's are net of its formula's terms."
+)
+_MEANING_OF_SHARES = (
+    "The share of the variance of each block's observed cells that each factor explains, on the latent scale and net "
+    "of any covariates, at the estimated loadings and scores. It describes the fitted rows; less is predicted of new "
+    "ones."
+)
+_MEANING_OF_AXES = (
+    "These factors are principal axes, which mix what the blocks share with what they do not. To see which factor "
+    'acts in which block, fit lb.GPCCA(sparsity="blocks").'
 )
 
 
@@ -80,6 +91,20 @@ def estimates(fit: FitRecord, of: str = "") -> Iterator[str]:
     yield heading(f"Estimates and diagnostics{of}") + _roughness(summary) + html_table(summary, None)
     if len(summary):
         yield picture("Traces", plots.traces, fit)
+
+
+def factors(fit: FitRecord, of: str = "") -> Iterator[str]:
+    """The variance that each factor explains, if the factors span several blocks or are sparse."""
+    joint = fit.posterior.joint
+    if not isinstance(joint.covariance, SharedFactors) or not joint.rank:
+        return
+    is_sparse = joint.covariance.has_own_axes
+    if not is_sparse and len(blocks_of(fit.posterior)) == 1:
+        return
+    yield heading(f"Variance explained{of}") + paragraph(_MEANING_OF_SHARES)
+    if not is_sparse:
+        yield paragraph(_MEANING_OF_AXES)
+    yield picture("Variance explained by factor and block", plots.variance_explained, fit)
 
 
 def groups(fit: FitRecord, of: str = "") -> Iterator[str]:

@@ -36,6 +36,7 @@ def _body(fit: FitRecord, checks: bool) -> Iterator[str]:
     if not fit.is_point_estimate:
         yield paragraph(_SCOPE, "status")
     yield from sections.pattern(fit.data.frame)
+    yield from sections.factors(fit)
     yield from sections.columns(fit)
     yield from sections.estimates(fit)
     yield from sections.groups(fit)

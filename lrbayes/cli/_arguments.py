@@ -183,6 +183,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     model.add_argument("--rank", type=_rank, help="a number, or auto")
     model.add_argument("--clusters", type=int, help="their number; for dp, the most")
     model.add_argument("--covariance", choices=["full", "tied", "diag"])
+    model.add_argument("--sparsity", type=str.lower, choices=["blocks", "features"], help="for fa and gpcca")
     add_repeated("--block", metavar="NAME=A,B", help="for pcca and gpcca; repeat it")
     add_repeated("--covariates", metavar="A,B", help="the columns that the others are regressed on")
     add_repeated("--kind", metavar="COLUMN=KIND", help=kinds)

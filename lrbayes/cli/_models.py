@@ -20,7 +20,8 @@ _KINDS = ("continuous", "positive", "count", "empirical", "binary", "nominal", "
 _KINDS_WITH_LIMITS = ("bounded", "censored")
 _SAMPLER_FLAGS = ("draws", "tune", "thin", "chains")
 # These mean nothing until --model names a model.
-_MODEL_FLAGS = ("rank", "clusters", "covariance", "block", "self_masking", "cluster_masking", "method", *_SAMPLER_FLAGS)
+_STRUCTURE_FLAGS = ("rank", "clusters", "covariance", "sparsity", "block", "self_masking", "cluster_masking")
+_MODEL_FLAGS = (*_STRUCTURE_FLAGS, "method", *_SAMPLER_FLAGS)
 
 
 class RunOptions(TypedDict):
@@ -106,10 +107,14 @@ def build_model(name: str, args: Namespace, frame: pd.DataFrame) -> "lb.Model":
     """The model of this name, with the flags' options."""
     model_class = getattr(lb, MODELS[name])
     accepted = {field.name for field in dataclasses.fields(model_class)}
+    if name == "ppca":
+        # It inherits the field from factor analysis, only to refuse it.
+        accepted.discard("sparsity")
     by_flag = {
         "--rank": ("rank", args.rank),
         "--clusters": ("max_clusters" if name == "dp" else "n_clusters", args.clusters),
         "--covariance": ("covariance", args.covariance),
+        "--sparsity": ("sparsity", args.sparsity),
         "--block": ("blocks", _blocks(args, frame) or None),
         "--covariates": ("covariates", _covariates(args, frame) or None),
         "--groups": ("groups", groupings(args, frame) or None),

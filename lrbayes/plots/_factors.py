@@ -1,13 +1,14 @@
-"""Plots of a low-rank model's loadings and scores."""
+"""The plot of a low-rank model's loadings."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lrbayes._core.errors import ModelError, check_number
-from lrbayes._core.types import Floats, Indices
+from lrbayes._core.errors import check_number
+from lrbayes._core.types import Floats
 from lrbayes._models.bound import Block
 from lrbayes._posterior import latent_views
+from lrbayes._posterior.factor_tables import blocks_of
 from lrbayes._posterior.record import FitRecord
 from lrbayes.plots import _style
 from lrbayes.plots._arguments import HasRecord, as_factors, record_of
@@ -17,27 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_FACTORS = 4
-_MOST_ERROR_BARS = 300
-_SCORE_DRAWS = 25
-
-
-class _Coordinate(NamedTuple):
-    """Where the rows lie along one axis of the plot of scores."""
-
-    name: str
-    mean: Floats  # (rows,)
-    sd: Floats | None  # (rows,); None if the values are known
-
-    def error_bars(self, rows: slice) -> Floats | None:
-        if self.sd is None:
-            return None
-        return self.sd[rows]
-
-
-def _blocks(record: FitRecord, n_columns: int) -> list[Block]:
-    """The blocks that have columns. A model without any counts as one block."""
-    blocks = [block for block in record.posterior.bound.blocks if block.columns]
-    return blocks or [Block(None, tuple(range(n_columns)))]
+_MOST_NAMES = 100
 
 
 def _draw_loadings(ax: "Axes", draws: Floats, blocks: list[Block], prob: float) -> None:
@@ -58,13 +39,33 @@ def _draw_loadings(ax: "Axes", draws: Floats, blocks: list[Block], prob: float) 
         ax.plot(mean[columns], lines, marker, color=colour, markersize=marker_size, label=name)
         first_line += len(columns)
     ax.axvline(0, color=GREY, lw=0.8)
-    ax.set(ylim=(n_lines - 0.5, -0.5), yticks=[], xlabel=f"loading, {prob:.0%} interval")
+    ax.set(ylim=(n_lines - 0.5, -0.5), yticks=[], xlabel="loading")
+    if draws[..., 0].size > 1:
+        ax.set_xlabel(f"loading, {prob:.0%} interval")
+
+
+def _name_lines(ax: "Axes", names: list[object], blocks: list[Block]) -> None:
+    """Name the columns or, if they are too many to read, the blocks."""
+    if len(names) <= _MOST_NAMES:
+        _style.label_ticks(ax.yaxis, names, _MOST_NAMES)
+        return
+    sizes = np.array([len(block.columns) for block in blocks])
+    middles = sizes.cumsum() - (sizes + 1) / 2
+    ax.set_yticks(middles, [f"{text(block.name)}\n({len(block.columns):,})" for block in blocks])
+    ax.tick_params(axis="y", length=0)
+
+
+def _starts_a_row(ax: "Axes") -> bool:
+    place = ax.get_subplotspec()
+    return place is not None and place.is_first_col()
 
 
 def loadings(
     fit: HasRecord | FitRecord, factors: Selection = None, prob: float = 0.9, ax: Panels | None = None
 ) -> Panels:
     """Standardised loadings with their intervals, a panel per factor, marked by block.
+
+    Beyond 100 columns only the blocks are named; `top_features` names the columns that matter.
 
     Parameters
     ----------
@@ -90,84 +91,18 @@ def loadings(
     draws = labelled.to_numpy()  # (chains, draws, columns, factors)
     rank = draws.shape[-1]
     chosen = as_factors(factors, rank) or list(range(min(rank, _MOST_FACTORS)))
-    blocks = _blocks(record, len(labels))
+    blocks = blocks_of(record.posterior)
     names = [labels[column] for block in blocks for column in block.columns]
 
-    height = min(1.2 + 0.22 * len(names), 11)
+    height = min(1.2 + 0.22 * len(names), 11) if len(names) <= _MOST_NAMES else 4.0
     axes = _style.panels(ax, len(chosen), across=4, height=height)
     for panel, factor in zip(axes, chosen, strict=True):
         _draw_loadings(panel, draws[..., factor], blocks, prob)
         panel.set_title(f"factor {factor}")
-    _style.label_ticks(axes[0].yaxis, names, 100)
+        if panel is axes[0] or _starts_a_row(panel):
+            _name_lines(panel, names, blocks)
+    if factors is None and ax is None:
+        _style.note_cut(axes, rank, "the first factors")
     if len(blocks) > 1:
         axes[-1].legend(frameon=False, fontsize=8, title="block", loc="upper left", bbox_to_anchor=(1, 1))
     return _style.returned(axes)
-
-
-def _coordinates(record: FitRecord, factors: tuple[int, int]) -> list[_Coordinate]:
-    """The plot's x and y: two factors' scores, or the row's position and the only factor's."""
-    draws = latent_views.scores(record, None, _SCORE_DRAWS).to_numpy()  # (chains, draws, rows, factors)
-    mean = draws.mean(axis=(0, 1))
-    sd = draws.std(axis=(0, 1))
-    rank = record.posterior.joint.rank
-    if rank == 1:
-        positions = np.arange(len(mean), dtype=float)
-        return [_Coordinate("row", positions, None), _Coordinate("factor 0", mean[:, 0], sd[:, 0])]
-    pair = as_factors(factors, rank)
-    if len(pair) != 2:
-        raise ModelError("factors must be two numbers, such as (0, 1): one for each axis.")
-    return [_Coordinate(f"factor {factor}", mean[:, factor], sd[:, factor]) for factor in pair]
-
-
-def _clusters(record: FitRecord, n_rows: int) -> Indices:
-    """Each row's likeliest cluster, which is 0 if the model is no mixture."""
-    if record.posterior.joint.n_clusters > 1:
-        return latent_views.likeliest_clusters(record, None).to_numpy()
-    return np.zeros(n_rows, int)
-
-
-def _draw_error_bars(ax: "Axes", x: _Coordinate, y: _Coordinate) -> None:
-    rows = _style.thinning(len(x.mean), _MOST_ERROR_BARS)
-    across = x.error_bars(rows)
-    up = y.error_bars(rows)
-    ax.errorbar(
-        x.mean[rows], y.mean[rows], xerr=across, yerr=up, fmt="none", ecolor="#BBBBBB", elinewidth=0.6, zorder=1
-    )
-
-
-def scores(fit: HasRecord | FitRecord, factors: tuple[int, int] = (0, 1), ax: "Axes | None" = None) -> "Axes":
-    """The rows on two factors, with one posterior standard deviation each way, marked by cluster.
-
-    Parameters
-    ----------
-    fit : Fit
-    factors : pair of int
-        With one factor, it is drawn against the row's position.
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-
-    Examples
-    --------
-    >>> ax = lb.plots.scores(fit)
-    """
-    record = record_of(fit)
-    x, y = _coordinates(record, factors)
-    n_rows = len(x.mean)
-    clusters = _clusters(record, n_rows)
-
-    ax = _style.one_axes(ax, width=6.0, height=5.0)
-    _draw_error_bars(ax, x, y)
-    area = _style.point_area(n_rows)
-    for cluster in np.unique(clusters):
-        rows = clusters == cluster
-        colour = cycled(PALETTE, cluster)
-        marker = cycled(MARKERS, cluster)
-        ax.scatter(x.mean[rows], y.mean[rows], area, colour, marker=marker, lw=0, zorder=2, label=f"cluster {cluster}")
-    ax.set(xlabel=x.name, ylabel=y.name)
-    if clusters.any():
-        magnification = 1.5 if n_rows < 500 else 3
-        ax.legend(frameon=False, markerscale=magnification)
-    return ax
