@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from lrbayes._api.annotating import Annotating
 from lrbayes._api.imputations import Imputations, LazyImputations, UserTable
-from lrbayes._api.latent_views import LatentViews
 from lrbayes._checks.overimputation import Overimputation, overimpute
 from lrbayes._checks.predictive import predictive_check
 from lrbayes._core import arviz
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _MOST_LOG_LIKELIHOODS_UNASKED = 5e6
 
 
-class Fit(LatentViews, Displayed):
+class Fit(Annotating, Displayed):
     """A fitted model: parameter draws, from which cells, scores and clusters are made on request.
 
     Methods that take ``data`` work on new rows without a refit; by default they use the fitted table.

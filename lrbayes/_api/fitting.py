@@ -1,5 +1,6 @@
 """`lb.fit`."""
 
+from lrbayes._api.annotating import with_named_obs
 from lrbayes._api.fit import Fit
 from lrbayes._api.imputations import UserTable
 from lrbayes._core.progress import Progress
@@ -35,7 +36,8 @@ def fit(
     model : Model
     data : table of shape (rows, columns)
         A pandas or polars frame, a 2-D array, masked array or DataArray, or a dict of frames joined on
-        their index. It is never changed. A Dask DataFrame of numeric columns stays on its workers.
+        their index. It is never changed. A Dask DataFrame of numeric columns stays on its workers. Of an
+        AnnData or MuData, X is modelled, and a column of ``obs`` takes part only where it is named.
     method : {"gibbs", "nuts", "bootstrap", "em", "map"}
         Data augmentation; NUTS on the PyMC graph; EM on resamples of the rows; maximum likelihood; or the
         posterior mode. The first three give proper imputations.
@@ -79,6 +81,15 @@ def fit(
     options |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "executor": executor}
     checked = check_options(method, options)
     seed = as_seed(random_seed)
+    if isinstance(model, Model):
+        data = with_named_obs(
+            data,
+            covariates=model.covariates,
+            groups=model.groups,
+            columns=model.columns,
+            exclude=exclude,
+            outcome=model.outcome,
+        )
     with Progress(progressbar) as progress:
         if is_dask(data):
             from lrbayes._dask.fitting import fit_partitions

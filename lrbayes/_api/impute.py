@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from lrbayes._api.annotating import with_named_obs
 from lrbayes._api.fit import Fit
 from lrbayes._api.imputations import Imputations, UserTable
 from lrbayes._automatic.candidates import Request
@@ -85,6 +86,7 @@ def impute(
     outcome = None if analysis is None else Outcome(analysis, family)
     options = check_options("gibbs", {"cores": cores, "executor": executor})
     seed = as_seed(random_seed)
+    data = with_named_obs(data, covariates=covariates, groups=groups, columns=columns, exclude=exclude, outcome=outcome)
     table = as_incomplete(data, not_applicable)
     labels = table.frame.columns
     request = Request(columns, as_labels(exclude, labels), as_labels(covariates, labels), outcome, as_groups(groups))

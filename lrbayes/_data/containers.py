@@ -1,8 +1,9 @@
 """The user's container, seen as a pandas frame, and the way back."""
 
+import copy
 import sys
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -21,10 +22,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 UserTable: TypeAlias = Any
-"""A table in any container: a pandas or polars frame, a 2-D array or DataArray, or a dict of such tables."""
+"""A table in any container: a pandas or polars frame, a 2-D array or DataArray, an AnnData, a dict of such
+tables, or a MuData."""
 
 # From pandas 3 on, a shallow copy is safe from later edits to the original.
 _DEEP = int(pd.__version__.split(".")[0]) < 3
+
+OBS_BLOCK = ".obs"
+"""The key of a dict's table that describes the samples, and is no block to the models."""
 
 _TO_A_TABLE = {
     "Series": ".to_frame() makes one column of it, and frame.iloc[[0]] selects a row as a frame",
@@ -49,6 +54,8 @@ def converted(column: pd.Series, dtype: object) -> pd.Series:
 class Table:
     """A pandas frame. Subclasses stand for the other containers."""
 
+    has_sample_names = False  # whether the container, though no pandas frame, can be joined on its rows' labels
+
     def __init__(self, frame: pd.DataFrame) -> None:
         if frame.columns.has_duplicates:
             repeated = frame.columns[frame.columns.duplicated()].unique()
@@ -64,10 +71,23 @@ class Table:
         """Put a frame like ours, in which only the columns `changed` are edited or new, into the container."""
         return frame
 
+    def as_data(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
+        """The same for a frame that replaces the data. Some containers keep a completed table beside their data."""
+        return self.restore(frame, changed)
+
+    @property
+    def spare_labels(self) -> list[Label]:
+        """The columns that the container has beside its table, which take part only if they are named."""
+        return []
+
+    def including(self, labels: Collection[Label]) -> "Table":
+        """The table with those of `spare_labels` that are among the labels."""
+        return self
+
     def conform(self, other: "Table") -> "Table":
         """Make new rows readable like ours: their columns are found by label, or an array's by position."""
         if type(other) is not ArrayTable:
-            return other
+            return other.including(set(self.frame.columns).difference(other.frame.columns))
         if other.frame.shape[1] != self.frame.shape[1]:
             raise DataError(
                 f"The array has {other.frame.shape[1]} columns, and the fitted table {self.frame.shape[1]}. "
@@ -234,7 +254,7 @@ def _joined_index(parts: Mapping[Label, Table]) -> pd.Index:
     if all(index.equals(other) for other in others):
         return index
     for name, part in parts.items():
-        if type(part) is not Table:
+        if type(part) is not Table and not part.has_sample_names:
             raise DataError(f"The blocks' rows differ, and {name!r} is no pandas frame; give each one an index.")
         if part.frame.index.has_duplicates:
             repeated = listing(part.frame.index[part.frame.index.duplicated()].unique())
@@ -253,7 +273,7 @@ def _joined_labels(parts: Mapping[Label, Table]) -> dict[Label, list[Label]]:
     return blocks
 
 
-def _on_rows(frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+def on_rows(frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """A block with the joined rows. Its integers and booleans become nullable, so that they stay what they are."""
     if frame.index.equals(index):
         return frame
@@ -270,17 +290,19 @@ class BlocksTable(Table):
             raise DataError("The dict of tables is empty.")
         self.parts: dict[Label, Table] = {}
         for name, table in tables.items():
-            if isinstance(table, Mapping) or getattr(table, "ndim", 2) != 2 or not hasattr(table, "shape"):
+            has_cells = getattr(table, "ndim", 2) == 2 and hasattr(table, "shape") and not isinstance(table, Mapping)
+            if not has_cells and not isinstance(table, Table):
                 raise DataError(f"Block {name!r} is not a table. For a dict of columns, pass pd.DataFrame(data).")
             self.parts[name] = as_table(table)
 
         index = _joined_index(self.parts)
         blocks = _joined_labels(self.parts)
         labels = pd.Index(list(chain.from_iterable(blocks.values())), tupleize_cols=False)
-        frames = [_on_rows(part.frame, index).reset_index(drop=True) for part in self.parts.values()]
+        frames = [on_rows(part.frame, index).reset_index(drop=True) for part in self.parts.values()]
         joined = pd.concat(frames, axis=1, ignore_index=True)
         super().__init__(joined.set_axis(labels, axis=1).set_axis(index))
-        self.blocks = blocks
+        self.labels_of = blocks
+        self.blocks = {name: own for name, own in blocks.items() if name != OBS_BLOCK}
 
     def _block(self, frame: pd.DataFrame, part: Table, positions: slice) -> pd.DataFrame:
         """One block of a frame like ours, with its own labels. A full column sheds a dtype that the join gave it."""
@@ -289,19 +311,65 @@ class BlocksTable(Table):
         widened_by_join = (block.dtypes != part.frame.dtypes) & (block.dtypes == joined_dtypes)
         return block.astype(part.frame.dtypes[widened_by_join & block.notna().all()].to_dict())
 
-    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
-        assert self.blocks
+    def _with_parts(self, added: Mapping[Label, UserTable]) -> "BlocksTable":
+        """The same container with further blocks."""
+        table = copy.copy(self)
+        BlocksTable.__init__(table, {**self.parts, **added})
+        return table
+
+    def with_empty_blocks(self, fitted: Mapping[Label, Table]) -> "BlocksTable":
+        """The table with further blocks that have the columns of those given, and only holes."""
+        index = self.frame.index
+        return self._with_parts({name: pd.DataFrame(np.nan, index, one.frame.columns) for name, one in fitted.items()})
+
+    def conform(self, other: Table) -> Table:
+        """New rows may also lack whole blocks. One whose columns have come under another name is not lacking."""
+        if not isinstance(other, BlocksTable):
+            return super().conform(other)
+        given = set(other.frame.columns)
+        renamed = set().union(*(part.frame.columns for name, part in other.parts.items() if name not in self.parts))
+        lacking = {}
+        blocks = self.blocks or {}
+        for name, labels in blocks.items():
+            if name not in other.parts and given.isdisjoint(labels) and renamed.isdisjoint(self.parts[name].frame):
+                lacking[name] = self.parts[name]
+        # Rows that have none of the blocks are a mistake, which the encoding will name.
+        if 0 < len(lacking) < len(blocks):
+            other = other.with_empty_blocks(lacking)
+        return super().conform(other)
+
+    def _by_block(
+        self, frame: pd.DataFrame, changed: Collection[Label], way_back: Callable[[Table], Callable[..., UserTable]]
+    ) -> dict[Label, UserTable]:
+        """Each block of a frame like ours in its own container, and any further columns as "derived"."""
+        changed = set(changed)
         tables = {}
         start = 0
         for name, part in self.parts.items():
             stop = start + part.frame.shape[1]
             block = self._block(frame, part, slice(start, stop))
-            edited = [own for own, joined in zip(block.columns, self.blocks[name], strict=True) if joined in changed]
-            tables[name] = part.restore(block, edited)
+            edited = [own for own, joined in zip(block.columns, self.labels_of[name], strict=True) if joined in changed]
+            tables[name] = way_back(part)(block, edited)
             start = stop
         if start < frame.shape[1]:
             tables["derived"] = frame.iloc[:, start:]
         return tables
+
+    def restore(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
+        return self._by_block(frame, changed, lambda part: part.restore)
+
+    def as_data(self, frame: pd.DataFrame, changed: Collection[Label]) -> UserTable:
+        return self._by_block(frame, changed, lambda part: part.as_data)
+
+
+def _is_a(data: object, package: str, name: str) -> bool:
+    """Whether the data is of a package's class, found without importing the package."""
+    return package in sys.modules and isinstance(data, getattr(sys.modules[package], name))
+
+
+def is_omics(data: object) -> bool:
+    """Whether the data is an AnnData or a MuData."""
+    return _is_a(data, "anndata", "AnnData") or _is_a(data, "mudata", "MuData")
 
 
 def is_dask(data: object) -> bool:
@@ -317,9 +385,13 @@ def as_table(data: UserTable) -> Table:
         return Table(data.copy(_DEEP))
     if isinstance(data, np.ndarray):
         return ArrayTable(data)
+    if is_omics(data):
+        from lrbayes._data.omics import AnnDataTable, MuDataTable
+
+        return MuDataTable(data) if _is_a(data, "mudata", "MuData") else AnnDataTable(data)
     if isinstance(data, Mapping):
         return BlocksTable(data)
-    if "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray):
+    if _is_a(data, "xarray", "DataArray"):
         return XarrayTable(data)
     if is_dask(data):
         raise DataError("Only lb.fit, Fit.impute and Fit.imputations take a Dask DataFrame; call .compute() first.")
@@ -329,5 +401,6 @@ def as_table(data: UserTable) -> Table:
         return NarwhalsTable(data)
     raise DataError(
         f"The data is a {type(data).__name__}. Pass a pandas or polars frame, a 2-D array or DataArray, "
+        "an AnnData or MuData, "
         f"or a dict of frames; {_TO_A_TABLE.get(type(data).__name__, 'lb.read_table reads files')}."
     )

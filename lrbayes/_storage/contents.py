@@ -8,6 +8,7 @@ from lrbayes._core.types import Floats
 from lrbayes._data.containers import BlocksTable, Table, as_table
 from lrbayes._data.dtypes import dtypes_for_declared_levels
 from lrbayes._data.incomplete import IncompleteTable
+from lrbayes._data.omics import AnnDataTable
 from lrbayes._engines.draws import Draws, Trace
 from lrbayes._posterior.posterior import Posterior
 from lrbayes._posterior.record import FitRecord
@@ -28,7 +29,9 @@ class Contents(NamedTuple):
 
 
 def _native(table: Table) -> object:
-    """The table in the container that it came in."""
+    """The table in the container that it came in. An AnnData is kept as a frame, and a MuData as a dict of them."""
+    if isinstance(table, AnnDataTable):
+        return table.frame
     if isinstance(table, BlocksTable):
         return {name: _native(part) for name, part in table.parts.items()}
     return table.restore(table.frame, [])
