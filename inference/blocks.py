@@ -5,6 +5,7 @@ import io
 import resource
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,23 +74,16 @@ def structure() -> pd.DataFrame:
         lines.append({"model": "MOFA", "structure found": _has_the_structure(_mofa(blocks)[1])})
         for sparsity in ("blocks", "features"):
             fit = lb.fit(lb.GPCCA(sparsity=sparsity), blocks, chains=2, tune=75, draws=75, random_seed=seed)
-            cells = fit.intervals(0.9)
-            values = pd.concat(truth.values(), axis=1)
-            actual = values.to_numpy()[cells["row"], values.columns.get_indexer(cells["column"])]
-            line = {
-                "model": f'sparsity="{sparsity}"',
-                "structure found": _has_the_structure(fit.variance_explained().to_numpy()),
-            }
-            lines.append(
-                line | {"90% intervals cover": ((cells["lower"] <= actual) & (actual <= cells["upper"])).mean()}
-            )
+            found = _has_the_structure(fit.variance_explained().to_numpy())
+            covered = _coverage(fit, pd.concat(truth.values(), axis=1))
+            lines.append({"model": f'sparsity="{sparsity}"', "structure found": found, "90% intervals cover": covered})
     return pd.DataFrame(lines).groupby("model", sort=False).mean()
 
 
-def _breast(part: str = "train", names: tuple[str, ...] = _ASSAYS) -> Blocks:
+def _breast() -> Blocks:
     folder = common.SHARED / "data/omics"
     return {
-        name: pd.read_csv(folder / f"breast_{part}_{name}.csv", index_col=0).add_prefix(f"{name}_") for name in names
+        name: pd.read_csv(folder / f"breast_train_{name}.csv", index_col=0).add_prefix(f"{name}_") for name in _ASSAYS
     }
 
 
@@ -106,44 +100,51 @@ def _ridge(blocks: Blocks) -> pd.DataFrame:
     return white * table[rows].std() + table[rows].mean()
 
 
-def _by_map(blocks: Blocks, rank: int | str) -> pd.DataFrame:
-    return pd.concat(
-        lb.fit(lb.GPCCA(rank=rank, sparsity="blocks"), blocks, "map", cores=1, random_seed=0).impute().values(), axis=1
-    )
+def _coverage(fit: lb.Fit, truth: pd.DataFrame) -> float:
+    """That of the 90% intervals of the hidden cells."""
+    cells = fit.intervals(0.9)
+    actual = truth.to_numpy()[truth.index.get_indexer(cells["row"]), truth.columns.get_indexer(cells["column"])]
+    return float(((cells["lower"] <= actual) & (actual <= cells["upper"])).mean())
 
 
-def _by_impute(blocks: Blocks) -> pd.DataFrame:
-    """The posterior mean under the fit that gave the tables."""
-    fit = lb.impute(blocks, cores=1, random_seed=0).fit
-    assert fit is not None
-    return pd.concat(fit.impute().values(), axis=1)
+def _sparse(blocks: Blocks, rank: int | str, method: str, **options: Any) -> lb.Fit:
+    return lb.fit(lb.GPCCA(rank=rank, sparsity="blocks"), blocks, method, cores=1, random_seed=0, **options)
+
+
+def _score(result: lb.Fit | pd.DataFrame, truth: pd.DataFrame, mask: np.ndarray) -> str:
+    """The RMSE of a filled table or of a fit's posterior means, and the coverage of a sampler's intervals."""
+    filled = result if isinstance(result, pd.DataFrame) else pd.concat(result.impute().values(), axis=1)
+    rmse = np.sqrt((((filled - truth) / truth.std()).to_numpy()[mask] ** 2).mean())
+    if isinstance(result, pd.DataFrame) or result.method != "gibbs":
+        return f"{rmse:.3f}"
+    return f"{rmse:.3f} ({_coverage(result, truth):.2f})"
 
 
 def breast() -> pd.DataFrame:
-    """The RMSE in column standard deviations, with a fifth of the cells hidden, or a block in a quarter of the rows."""
+    """With a fifth of the cells hidden, or a block in a quarter of the rows."""
     truth = _breast()
     table = pd.concat(truth.values(), axis=1)
     rows = np.isin(np.arange(len(table)), np.random.RandomState(1).permutation(len(table))[:38])
     masks = {"cells": np.random.RandomState(0).rand(*table.shape) < 0.2}
     masks |= {name: np.outer(rows, table.columns.isin(own.columns)) for name, own in truth.items()}
-    methods: dict[str, Callable[[Blocks], pd.DataFrame]] = {
+    methods: dict[str, Callable[[Blocks], Any]] = {
         "MOFA, 10 factors": lambda blocks: _mofa(blocks)[0],
-        "MAP, 10 factors": lambda blocks: _by_map(blocks, 10),
-        "MAP": lambda blocks: _by_map(blocks, "auto"),
-        "lb.impute": _by_impute,
+        "MAP, 10 factors": lambda blocks: _sparse(blocks, 10, "map"),
+        "MAP": lambda blocks: _sparse(blocks, "auto", "map"),
+        "Gibbs, 4 x 100 sweeps": lambda blocks: _sparse(blocks, "auto", "gibbs", tune=50, draws=50),
+        "lb.impute": lambda blocks: lb.impute(blocks, cores=1, random_seed=0).fit,
         "ridge regression": _ridge,
     }
-    _by_map(simulate(0), 2)
+    _sparse(simulate(0), 2, "gibbs", tune=2, draws=2)
     _mofa(simulate(0), 2)
-    lines: dict[str, dict[str, float]] = {name: {} for name in methods}
+    lines: dict[str, dict[str, str]] = {name: dict.fromkeys([*masks, "seconds"], "") for name in methods}
     for hidden, mask in masks.items():
         blocks = {name: table.mask(mask)[own.columns] for name, own in truth.items()}
         for name, method in methods.items():
             if method is not _ridge or hidden != "cells":
-                filled, seconds = _timed(lambda method=method, blocks=blocks: method(blocks))  # type: ignore[misc]
-                lines[name][hidden] = np.sqrt((((filled - table) / table.std()).to_numpy()[mask] ** 2).mean())
-                if hidden == "cells":
-                    lines[name]["seconds for the cells"] = seconds
+                result, seconds = _timed(partial(method, blocks))
+                lines[name][hidden] = _score(result, table, mask)
+                lines[name]["seconds"] = lines[name]["seconds"] or f"{seconds:.1f}"
     return pd.DataFrame(lines).T.rename_axis("method")
 
 
@@ -173,7 +174,7 @@ def width() -> pd.DataFrame:
         rng = np.random.default_rng(0)
         whole = simulate(0, 500, (features // 2, features // 4, features // 4))
         blocks = {name: own.mask(rng.random(own.shape) < 0.1) for name, own in whole.items()}
-        _, seconds = _timed(lambda blocks=blocks: lb.fit(lb.GPCCA(sparsity="blocks", rank=15), blocks, "map", cores=1))  # type: ignore[misc]
+        _, seconds = _timed(partial(_sparse, blocks, 15, "map"))
         lines[f"{features:,}"] = {"seconds": seconds, "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
     return pd.DataFrame(lines).T.rename_axis("features")
 

@@ -328,4 +328,4 @@ def ampute(
 
     plan = _Plan(name, targets, drivers, groups, share, slope, _INVERSE_LINKS[link], clusters, rates)
     hidden = _draw_hidden(plan, frame, rng)
-    return table.restore(_emptied(frame, targets, hidden), targets)
+    return table.as_data(_emptied(frame, targets, hidden), targets)

@@ -111,6 +111,10 @@ class Covariance(Part[P]):
         """The gain per row below which more EM steps are of no use, and so are more starts."""
         return 0.0
 
+    def doubts_about(self, own: P, rows: Rows) -> list[str]:
+        """Warnings about filling these rows, judged on one draw."""
+        return []
+
     def generous_rank(self, n_rows: int) -> int | None:
         """A rank that needs no search, if spare factors switch themselves off."""
         return None

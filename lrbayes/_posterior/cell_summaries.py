@@ -181,7 +181,7 @@ def summarise(
     are_linear = all(codec.linear for codec in encoding.codecs if codec.label not in encoding.covariate_positions)
     are_linear = are_linear and not joint.iterative and not encoding.relations.dependents
     answers = [*encoding.relations.source_of, *(codec.label for codec in encoding.categories)]
-    if are_linear and not any(data.frame[label].hasnans for label in answers):
+    if are_linear and not any(label not in data.frame or data.frame[label].hasnans for label in answers):
         summarise_chunk = _summarise_exactly
         numbers_per_cell = min(draws, posterior.size) * min(joint.n_clusters, 8)
 

@@ -88,6 +88,26 @@ def test_shares_add_up_to_the_r_squared_of_the_reconstruction():
     assert fit.top_features(2, 1).index[0] == table.columns[largest]
 
 
+def test_map_keeps_the_variance_of_a_block_that_some_rows_lack_and_warns_of_it():
+    # Each block has more factors of its own than the rank can hold.
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(80, 1))
+    blocks = {}
+    for name in ("a", "b", "c"):
+        scores = np.hstack([shared, rng.normal(size=(80, 20)) / np.arange(1, 21) ** 0.3])
+        blocks[name] = pd.DataFrame(scores @ rng.normal(size=(21, 100)) + rng.normal(size=(80, 100))).add_prefix(name)
+    with pytest.warns(lb.ConvergenceWarning, match="lack a whole block"):
+        fit = lb.fit(lb.GPCCA(rank=10, sparsity="blocks"), blocks | {"c": blocks["c"][20:]}, "map", random_seed=0)
+    modelled = fit.moments(list(blocks["c"]))["covariance"].to_numpy()[0, 0].trace()
+    assert 0.8 < modelled / blocks["c"].var().sum() < 1.25
+
+
+def test_a_missing_block_is_no_worry_while_factors_are_spare():
+    blocks = simulate(0)
+    fit = lb.fit(lb.GPCCA(sparsity="blocks"), blocks | {"rna": blocks["rna"][20:]}, "map", random_seed=0)
+    assert not any("whole block" in message for message in fit.diagnostics.messages)
+
+
 def _assays():
     table = correlated(90, 8, gap=4)
     counts = np.exp(table[["f", "g"]] / table[["f", "g"]].std() / 2).round()

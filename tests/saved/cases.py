@@ -153,6 +153,9 @@ CASES_SINCE_FORMAT_2 = {
     "ordinal_outcome": lambda: of_outcome("pain ~ a * age", "ordinal"),
     "gaussian_outcome": lambda: of_outcome("a ~ bs(age, df=3) + smoker", "gaussian"),
     "cox_outcome": lambda: of_outcome("Surv(time, died) ~ a", "cox"),
+    "sparse_factors": lambda: fit(
+        lb.GPCCA(BLOCKS, 2, sparsity="features", covariates="age"), numbers().assign(age=categories()["age"])
+    ),
     "paths": lambda: of_groups(lb.MultivariateNormal(groups=lb.Groups("school", time="age")), ["a", "age", "size"]),
     "outcome_with_bars": lambda: of_groups(
         lb.MultivariateNormal(outcome=lb.Outcome("age ~ a + size + (1 + a | school)")), ["a", "age", "size"]

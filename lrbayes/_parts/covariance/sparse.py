@@ -21,6 +21,7 @@ from lrbayes._kernels.linalg import cholesky
 from lrbayes._parts.covariance.factors import FactorParameters, Factors
 from lrbayes._parts.covariance.noise import IndependentNoise, NoiseParameters
 from lrbayes._parts.part import Parameters, Penalty, Work
+from lrbayes._parts.rows import Rows
 from lrbayes._parts.statistics import CrossProducts, Statistics
 from lrbayes._priors import DIAGONAL_STRENGTH
 
@@ -33,6 +34,8 @@ SPIKE = 0.02
 # A sweep costs the square of the rank for each cell, so a very wide table gets fewer factors.
 _GENEROUS_RANKS = (15, 32)
 _MOST_LOADINGS = 100_000
+_MANY = 10  # factors, or columns of a block
+_LEAST_IN_USE = 0.005  # a factor's mean squared loading in some block
 _TOLERANCE_PER_COLUMN = 2e-5
 _LOG_STEPS = (-2.5, 1.0)  # the range of a random walk's step on a log variance
 
@@ -108,6 +111,20 @@ class SparseFactors(Factors):
     def generous_rank(self, n_rows: int) -> int:
         affordable = np.clip(_MOST_LOADINGS / self.n_columns, *_GENEROUS_RANKS)
         return max(1, int(min(affordable, n_rows / 3, self.n_columns / 2)))
+
+    def doubts_about(self, own: FactorParameters, rows: Rows) -> list[str]:
+        """If factors are short, one may serve a block where that is observed, and other blocks where it is not."""
+        is_hole = np.isnan(rows.values)
+        seen_somewhere = ~is_hole.all(0)
+        blocks = [seen_somewhere & (self._block_of == block) for block in range(len(self._block_sizes))]
+        lacks_block = any(is_hole[:, block].all(1).any() for block in blocks if block.sum() >= _MANY)
+        in_use = np.max([self._by_block(factor**2) / self._block_sizes for factor in own.loadings.T], 1) > _LEAST_IN_USE
+        if not lacks_block or self.rank < _MANY or not in_use.all():
+            return []
+        return [
+            f"Some rows lack a whole block, and all {self.rank} factors are in use. Sparse factors then fill such a block "
+            "poorly, with intervals that are too narrow. For those cells, use lb.impute or leave out sparsity=."
+        ]
 
     def has_maximum(self, n_rows: float) -> bool:
         """The sparsity is a prior, so the likelihood alone is never maximised."""
@@ -188,6 +205,16 @@ class SparseFactors(Factors):
         crossed = multiples[:, None] * (scatter[factor] + scatter[factor, factor] * multiples / 2)
         scatter += crossed + crossed.T
 
+    def _fullness(self, regression: _Regression) -> Vector:
+        """For each factor (q,), how much of what is not noise in its blocks the factors explain already; at most 1.
+
+        Scaling may stretch loadings only so far. Those of a block that some rows lack could else grow without end.
+        """
+        squares = regression.slopes[1:] ** 2
+        room = self._by_block((np.array(self.column_variances or 1.0) - regression.noise).clip(1e-6))
+        of_blocks = self._by_block(squares.sum(0)) / room
+        return (squares @ of_blocks[self._block_of] / squares.sum(1).clip(1e-300)).clip(max=1)
+
     def _with_moved_scores(
         self, own: FactorParameters, regression: _Regression, products: CrossProducts, rng: Rng | None
     ) -> FactorParameters:
@@ -197,7 +224,7 @@ class SparseFactors(Factors):
             self._shear(regression, centres, scatter, factor, rng)
         n_scores = products.counts.sum() + self.n_clusters * (self.n_clusters > 1)
         if rng is None:
-            squared_scales = n_scores / scatter.diagonal()
+            squared_scales = np.maximum(n_scores / scatter.diagonal(), self._fullness(regression))
         else:
             rate = scatter.diagonal() / 2 + (self.variance_rate / regression.variances).sum(0)
             shape = n_scores / 2 + VARIANCE_SHAPE * len(self._block_sizes)
@@ -280,7 +307,8 @@ class SparseFactors(Factors):
         variances = (2 * self.variance_rate + squares) / (2 * VARIANCE_SHAPE + self._block_sizes)
         regression.slopes[1 + factor] = loadings
         regression.variances[:, factor] = variances
-        regression.precisions[factor] = weights / variances[self._block_of]
+        # A loading is known only to within its standard error, so the shears gain nothing by making it smaller.
+        regression.precisions[factor] = 1 / (variances[self._block_of] / weights + 1 / information)
 
     def maximize(self, parameters: Parameters, statistics: Statistics, penalty: Penalty) -> FactorParameters:
         """Each parameter goes to its conditional mode, while the scores keep their unit variance.
