@@ -111,8 +111,12 @@ def _sparse(blocks: Blocks, rank: int | str, method: str, **options: Any) -> lb.
     return lb.fit(lb.GPCCA(rank=rank, sparsity="blocks"), blocks, method, cores=1, random_seed=0, **options)
 
 
-def _score(result: lb.Fit | pd.DataFrame, truth: pd.DataFrame, mask: np.ndarray) -> str:
-    """The RMSE of a filled table or of a fit's posterior means, and the coverage of a sampler's intervals."""
+def _score(result: lb.Fit | lb.Imputations | pd.DataFrame, truth: pd.DataFrame, mask: np.ndarray) -> str:
+    """The RMSE of a filled table or of the means, and the coverage of a sampler's intervals or its tables' range."""
+    if isinstance(result, lb.Imputations):
+        tables = np.array([pd.concat(blocks.values(), axis=1) for blocks in result])
+        covered = ((tables.min(0) <= truth) & (truth <= tables.max(0))).to_numpy()[mask].mean()
+        return f"{_score(pd.DataFrame(tables.mean(0), truth.index, truth.columns), truth, mask)} ({covered:.2f})"
     filled = result if isinstance(result, pd.DataFrame) else pd.concat(result.impute().values(), axis=1)
     rmse = np.sqrt((((filled - truth) / truth.std()).to_numpy()[mask] ** 2).mean())
     if isinstance(result, pd.DataFrame) or result.method != "gibbs":
@@ -132,7 +136,7 @@ def breast() -> pd.DataFrame:
         "MAP, 10 factors": lambda blocks: _sparse(blocks, 10, "map"),
         "MAP": lambda blocks: _sparse(blocks, "auto", "map"),
         "Gibbs, 4 x 100 sweeps": lambda blocks: _sparse(blocks, "auto", "gibbs", tune=50, draws=50),
-        "lb.impute": lambda blocks: lb.impute(blocks, cores=1, random_seed=0).fit,
+        "lb.impute, 20 tables": lambda blocks: lb.impute(blocks, cores=1, random_seed=0),
         "ridge regression": _ridge,
     }
     _sparse(simulate(0), 2, "gibbs", tune=2, draws=2)

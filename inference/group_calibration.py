@@ -15,7 +15,7 @@ from scipy import stats
 
 import lrbayes as lb
 from inference import common
-from inference.outcome_calibration import ALPHA, ROWS, p_values, prior_draws, simulate_outcomes
+from inference.outcome_calibration import ROWS, prior_draws, publish_verdicts, result_line, simulate_outcomes
 from lrbayes._core.progress import Progress
 from lrbayes._core.types import Rng
 from lrbayes._engines.gibbs import GibbsState, sweep
@@ -185,25 +185,15 @@ def calibrate(case: str, repetitions: int, fault: str | None = None) -> dict[str
             for _ in range(SWEEPS):
                 state = sweep(prepared.joint, state, source, rng)[0]
             after.append(_tested(prepared, rows, state))
-    each = p_values(pd.DataFrame(before), pd.DataFrame(after))
-    line = {"sampler": f"{case}, broken: {fault}" if fault else case, "tests": len(each)}
-    line["least p, times tests"] = min(1.0, each.min() * len(each))
-    print(line, each.idxmin(), flush=True)
-    return line
+    return result_line(case, fault, before, after)
 
 
 def main() -> None:
     args = common.options(__doc__, repetitions=300).parse_args()
     tasks = [(case, args.repetitions, None) for case in CASES]
     broken = [(case, args.repetitions, fault) for fault, case in BROKEN.items()]
-    table = pd.DataFrame(common.run(calibrate, [*tasks, *broken], args.jobs))
-    level = ALPHA / len(tasks)
-    passes = table["least p, times tests"] > level
-    table["verdict"] = np.where(passes, "passes", "fails")
-    table["least p, times tests"] = table["least p, times tests"].map("{:.2g}".format)
-    note = f"{args.repetitions} tables each. A sampler fails below {level:.1g}, which is {ALPHA} over all of them."
-    common.publish("calibration of groups", f"{common.markdown(table)}\n\n{note}", args.write)
-    raise SystemExit(int(not passes[: len(tasks)].all() or passes[len(tasks) :].any()))
+    lines = common.run(calibrate, [*tasks, *broken], args.jobs)
+    publish_verdicts("calibration of groups", lines, len(tasks), f"{args.repetitions} tables each.", args.write)
 
 
 if __name__ == "__main__":

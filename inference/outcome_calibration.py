@@ -196,8 +196,13 @@ def calibrate(family: str, repetitions: int, fault: str | None = None) -> dict[s
             for _ in range(SWEEPS):
                 state = sweep(prepared.joint, state, source, rng)[0]
             after.append(_tested(prepared, rows, state))
+    return result_line(family, fault, before, after)
+
+
+def result_line(name: str, fault: str | None, before: list[Any], after: list[Any]) -> dict[str, Any]:
+    """One sampler's line of the table, from the tested quantities of each repetition."""
     each = p_values(pd.DataFrame(before), pd.DataFrame(after))
-    line = {"sampler": f"{family}, broken: {fault}" if fault else family, "tests": len(each)}
+    line = {"sampler": f"{name}, broken: {fault}" if fault else name, "tests": len(each)}
     line["least p, times tests"] = min(1.0, each.min() * len(each))
     print(line, each.idxmin(), flush=True)
     return line
@@ -207,17 +212,21 @@ def main() -> None:
     args = common.options(__doc__, repetitions=300).parse_args()
     tasks = [(family, args.repetitions, None) for family in FAMILIES]
     broken = [(family, args.repetitions // 4, fault) for fault, family in BROKEN.items()]
-    table = pd.DataFrame(common.run(calibrate, [*tasks, *broken], args.jobs))
-    level = ALPHA / len(tasks)
+    lines = common.run(calibrate, [*tasks, *broken], args.jobs)
+    note = f"{args.repetitions} tables each, and a quarter as many for a broken sampler."
+    publish_verdicts("calibration of outcome models", lines, len(tasks), note, args.write)
+
+
+def publish_verdicts(name: str, lines: list[dict[str, Any]], n_right: int, note: str, write: bool) -> None:
+    """Publish the table, and exit with an error unless the first `n_right` samplers pass and the others fail."""
+    table = pd.DataFrame(lines)
+    level = ALPHA / n_right
     passes = table["least p, times tests"] > level
     table["verdict"] = np.where(passes, "passes", "fails")
     table["least p, times tests"] = table["least p, times tests"].map("{:.2g}".format)
-    note = (
-        f"{args.repetitions} tables each, and a quarter as many for a broken sampler. A sampler fails below "
-        f"{level:.1g}, which is {ALPHA} over all of them."
-    )
-    common.publish("calibration of outcome models", f"{common.markdown(table)}\n\n{note}", args.write)
-    raise SystemExit(int(not passes[: len(tasks)].all() or passes[len(tasks) :].any()))
+    note += f" A sampler fails below {level:.1g}, which is {ALPHA} over all of them."
+    common.publish(name, f"{common.markdown(table)}\n\n{note}", write)
+    raise SystemExit(int(not passes[:n_right].all() or passes[n_right:].any()))
 
 
 if __name__ == "__main__":

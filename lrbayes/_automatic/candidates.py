@@ -84,12 +84,19 @@ def _mixtures(n: int, p: int, several: bool) -> Iterator[_Candidate]:
         yield _Candidate("low-rank clusters", DPMixture(few, rank=min(math.ceil(p / 3), n // 5, 10)))
 
 
-def _of_wide_table(p: int, n: int, lacks_blocks: bool) -> _Candidate:
+def is_wide(prepared: PreparedModel) -> bool:
+    """Whether a table has many columns, and either blocks or fewer rows."""
+    n_columns = prepared.joint.n_columns
+    return n_columns > _WIDE and (bool(prepared.bound.blocks) or n_columns > len(prepared.rows))
+
+
+def _of_wide_table(p: int, n: int, lacks_blocks: bool) -> list[_Candidate]:
     """A mixture of so many columns is slow, and would give each row a cluster of its own."""
-    # Sparsity cuts the weak links between blocks, and those are all that a missing block is filled from.
-    if lacks_blocks:
-        return _Candidate("factors", FactorAnalysis(int(np.clip(min(p, n) / 2, 1, 25))))
-    return _Candidate("sparse factors", FactorAnalysis(sparsity="blocks"))
+    sparse = _Candidate("sparse factors", FactorAnalysis(sparsity="blocks"))
+    if not lacks_blocks:
+        return [sparse]
+    # Sparsity cuts the weak links between blocks, which fill a missing one. Without it, intervals are too narrow.
+    return [sparse, _Candidate("factors", FactorAnalysis(int(np.clip(min(p, n) / 2, 1, 25))))]
 
 
 def _lacks_blocks(base: PreparedModel) -> bool:
@@ -185,8 +192,8 @@ def candidates(data: IncompleteTable, request: Request, seed: int, progress: Pro
     roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
     n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
     chosen = _by_shape(len(frame), base.joint.n_columns, n_terms)
-    if base.joint.n_columns > max(_WIDE, len(frame)) or (base.bound.blocks and base.joint.n_columns > _WIDE):
-        chosen = [_of_wide_table(base.joint.n_columns, len(frame), _lacks_blocks(base))]
+    if is_wide(base):
+        chosen = _of_wide_table(base.joint.n_columns, len(frame), _lacks_blocks(base))
     if request.outcome is not None or base.joint.groupings:
         # An analysis carries the relation that matters, and a trial on some rows would cut up groups.
         chosen = chosen[:1]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrbayes._automatic.candidates import is_wide
 from lrbayes._automatic.watching import as_numbers
 from lrbayes._core.parallel import run_all
 from lrbayes._core.progress import Progress, Tick
@@ -157,7 +158,8 @@ def weigh(
     """Try each model on a sample of the rows, less some hidden cells."""
     count = len(models)
     unweighed = Weighing(np.full(count, 1 / count), np.full(count, np.nan), np.full(count, np.nan))
-    if count == 1:
+    # A wide table has several models only for its missing blocks, of which single hidden cells tell nothing.
+    if count == 1 or is_wide(next(iter(models.values()))):
         return unweighed
     rng = np.random.default_rng([seed, 11])
     sample = data.take(np.sort(rng.permutation(len(data))[:TRIAL_ROWS]))

@@ -34,7 +34,7 @@ class MultivariateNormal(Model):
 
     Parameters
     ----------
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples
@@ -61,7 +61,7 @@ class FactorAnalysis(Model):
     sparsity : {None, "blocks", "features"}
         With "blocks", spare factors switch off, in each block apart if the data is a dict of tables. "features" also
         makes the loadings sparse. A rank of "auto" is then generous, and takes no search.
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples
@@ -101,7 +101,7 @@ class PPCA(FactorAnalysis):
     ----------
     rank, n_clusters
         See `FactorAnalysis`.
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples
@@ -177,7 +177,7 @@ class PCCA(_BlockModel):
         The columns of each of two blocks. Not needed if the data is a dict of two tables.
     rank, n_clusters
         See `FactorAnalysis`.
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples
@@ -209,7 +209,7 @@ class GPCCA(_BlockModel):
         With "blocks", a factor may be absent from a block, and spare ones switch off; see `Fit.variance_explained`.
         "features" also makes the loadings sparse. What is private to a block then takes factors of its own, in place
         of its full noise. A rank of "auto" is generous enough for both, and takes no search.
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples

@@ -39,7 +39,7 @@ class GaussianMixture(Model):
         A full covariance per cluster, one for all, or independent columns within each cluster.
     rank : int or "auto", optional
         If given, each cluster is a factor analysis of this rank.
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples
@@ -79,7 +79,7 @@ class DPMixture(Model):
         The truncation. A fit warns if it binds.
     covariance, rank
         See `GaussianMixture`.
-    missingness, priors, standardize, columns, covariates, outcome
+    missingness, priors, standardize, columns, covariates, outcome, groups
         See `Model`.
 
     Examples

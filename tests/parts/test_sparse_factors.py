@@ -148,9 +148,11 @@ def test_what_cannot_be_sparse_is_refused(make):
         make()
 
 
-@pytest.mark.parametrize(("lacks_block", "chosen"), [(False, "sparse factors"), (True, "factors")])
-def test_impute_takes_one_factor_model_for_wide_blocks(lacks_block, chosen):
+@pytest.mark.parametrize(
+    ("lacks_block", "chosen"), [(False, ["sparse factors"]), (True, ["sparse factors", "factors"])]
+)
+def test_impute_takes_factor_models_for_wide_blocks(lacks_block, chosen):
     blocks = simulate(0, n=24, sizes=(90, 80, 40))
     blocks["protein"] = blocks["protein"][4:] if lacks_block else holed(blocks["protein"])
     with unwarned():
-        assert lb.impute(blocks, 2, random_seed=0).choices.index.tolist() == [chosen]
+        assert lb.impute(blocks, 2, random_seed=0).choices.index.tolist() == chosen

@@ -122,8 +122,8 @@ class SparseFactors(Factors):
         if not lacks_block or self.rank < _MANY or not in_use.all():
             return []
         return [
-            f"Some rows lack a whole block, and all {self.rank} factors are in use. Sparse factors then fill such a block "
-            "poorly, with intervals that are too narrow. For those cells, use lb.impute or leave out sparsity=."
+            f"Some rows lack a whole block, and all {self.rank} factors are in use. Sparse factors can then fill that "
+            "block little better than its means do. For those cells, give lb.impute the blocks as a dict of tables."
         ]
 
     def has_maximum(self, n_rows: float) -> bool:
