@@ -1,5 +1,6 @@
 import functools
 import os
+import sys
 import warnings
 
 import pytest
@@ -34,3 +35,6 @@ def _docstring_examples(request, tmp_path_factory, monkeypatch):
         warnings.simplefilter("ignore", lb.DataWarning)
         request.node.dtest.globs.update(lb=lb, fit=_example_fit(), trial=_example_trial())
         yield
+    # Matplotlib warns of more than 20 open figures.
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -192,7 +192,7 @@ class JointModel:
 
     def with_new_groups(self, parameters: Parameters, rows: Rows, rng: Rng) -> Parameters:
         """The parameters, with draws from the prior for any groups of the rows that they lack; or else themselves."""
-        for part in self.parts:
+        for part in [*self.groupings, *self.row_factors]:
             own = part.with_new_groups(parameters[part], rows, rng)
             if own is not parameters[part]:
                 parameters = parameters.updated(part, own)

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from helpers import assert_possible, each, holed, limit, mixed_table, quick
 from hypothesis import given, settings
@@ -409,7 +411,6 @@ def test_the_scikit_learn_imputer():
 
 
 def test_polars_and_arrays_give_the_same_tables(fits):
-    polars = pytest.importorskip("polars")
     expected = fits["intercepts"].imputations(2)[1][NUMBERS]
     table = short(NORMAL, polars.from_pandas(DATA)).imputations(2)[1]
     np.testing.assert_allclose(table.select(NUMBERS).to_numpy(), expected)
@@ -439,9 +440,8 @@ def test_methods_without_chains_are_refused(method):
 
 
 def test_a_dask_frame_is_refused():
-    frames = pytest.importorskip("dask.dataframe")
     with pytest.raises(lb.ModelError, match="group"):
-        lb.fit(NORMAL, frames.from_pandas(DATA, 2))
+        lb.fit(NORMAL, dd.from_pandas(DATA, 2))
 
 
 def test_an_outcome_that_belongs_to_the_groups_draws_a_warning():
