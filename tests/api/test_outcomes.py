@@ -165,7 +165,7 @@ def test_the_default_call_gives_back_a_product_that_it_would_flatten():
 @pytest.mark.parametrize(
     ("formula", "arguments", "message"),
     [
-        ("y ~ x + (1 | I(z > 0))", {}, "must be a column"),
+        ("y ~ x + (1 | I(x > 0))", {}, "must be a column"),
         ("I(y**3) ~ x", {}, "has holes in 'y'"),
         ("y ~ x + y", {}, "y"),
         ("y ~ x + I(2 * x)", {}, "follows from the terms before it"),
