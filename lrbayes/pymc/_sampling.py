@@ -135,11 +135,13 @@ def sample(
     --------
     >>> import pymc as pm
     >>> data = lb.datasets.airquality()
-    >>> with pm.Model():  # doctest: +SKIP
+    >>> with pm.Model():
     ...     table = lb.pymc.completed(lb.FactorAnalysis(1), data[["Ozone", "Solar.R", "Wind"]])
     ...     b = pm.Normal("b", 0, 100, shape=2)
     ...     y = pm.Normal("y", b[0] + b[1] * table["Ozone"], 7, observed=data["Temp"])
-    ...     idata = lb.pymc.sample(random_seed=1)
+    ...     idata = lb.pymc.sample(draws=100, tune=100, chains=1, progressbar=False, random_seed=1)
+    >>> idata.posterior["b"].shape
+    (1, 100, 2)
     """
     model = pm.modelcontext(model)
     tables = tables_of(model)
