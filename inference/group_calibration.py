@@ -5,7 +5,6 @@ sampler that starts at the truth leaves the distribution of every quantity as it
 """
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -159,15 +158,13 @@ def _tested(prepared: PreparedModel, rows: Rows, state: GibbsState) -> dict[str,
     return found
 
 
-@contextlib.contextmanager
-def _breaking(fault: str | None) -> Iterator[None]:
+def _breaking(fault: str | None) -> contextlib.AbstractContextManager[Any]:
     """Put one of the faults of `BROKEN` into the sampler."""
     faults: list[Any] = [
         (spread.Spread, "factor_precision", lambda _, own: 0.01 * own.scales),
         (OutcomeGroups, "log_prior_ratio", lambda _, own, change: 0 * change),
     ]
-    with patch.object(*faults[list(BROKEN).index(fault)]) if fault else contextlib.nullcontext():
-        yield
+    return patch.object(*faults[list(BROKEN).index(fault)]) if fault else contextlib.nullcontext()
 
 
 def calibrate(case: str, repetitions: int, fault: str | None = None) -> dict[str, Any]:

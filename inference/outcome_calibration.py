@@ -7,7 +7,6 @@ Every quantity must have one distribution before and after. This needs no conver
 
 import contextlib
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
@@ -171,15 +170,13 @@ def p_values(before: pd.DataFrame, after: pd.DataFrame) -> pd.Series:
     return pd.Series(found)
 
 
-@contextlib.contextmanager
-def _breaking(fault: str | None) -> Iterator[None]:
+def _breaking(fault: str | None) -> contextlib.AbstractContextManager[Any]:
     """Put one of the faults of `BROKEN` into the sampler."""
     faults: list[Any] = [
         (OutcomeFactor, "log_factor", lambda *args: np.zeros(ROWS)),
         (Consequences, "log_density_of_changes", lambda *args: (np.zeros(ROWS), np.zeros(ROWS))),
     ]
-    with patch.object(*faults[list(BROKEN).index(fault)]) if fault else contextlib.nullcontext():
-        yield
+    return patch.object(*faults[list(BROKEN).index(fault)]) if fault else contextlib.nullcontext()
 
 
 def calibrate(family: str, repetitions: int, fault: str | None = None) -> dict[str, Any]:

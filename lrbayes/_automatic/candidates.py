@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from lrbayes._core.progress import Progress
 from lrbayes._core.types import Label
 from lrbayes._data.detect import MOST_LEVELS
 from lrbayes._data.incomplete import IncompleteTable
-from lrbayes._data.kinds import Bounded, Continuous, Empirical, Kind, Nominal, Ordinal, Positive
+from lrbayes._data.kinds import Bounded, Continuous, Derived, Empirical, Kind, Nominal, Ordinal, Positive
 from lrbayes._fitting.preparing import PreparedModel, prepare
 from lrbayes._models.binding_outcome import formula_of
 from lrbayes._models.factor_models import FactorAnalysis, MultivariateNormal
@@ -154,67 +154,75 @@ def _as_effects(base: PreparedModel, roles: ColumnRoles, labels: list[Label], fr
     return roles._replace(kinds=kinds, covariates=[label for label in roles.covariates if label not in effects])
 
 
-def _prepared(
-    candidate: _Candidate,
-    roles: ColumnRoles,
-    free: Collection[Label],
-    data: IncompleteTable,
-    request: Request,
-    progress: Progress,
-) -> PreparedModel:
-    """A candidate bound to the table, without the warnings that the first one gave."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return prepare(_specified(candidate, roles, free), data, request.exclude, progress)
+def _totals(base: PreparedModel, request: Request, free: Collection[Label]) -> dict[Label, Derived]:
+    """The exact relations among the columns whose kinds are open."""
+    # Neither an outcome model nor a grouping can hold columns that a total constrains.
+    read = [] if request.outcome is None else formula_of(request.outcome, base.data.frame).labels
+    searched = set(free) - set(read) - {codec.label for codec in base.encoding.group_columns}
+    return find_exact_relations(base.data, [label for label in base.encoding.drawn if label in searched])
+
+
+def _usual(base: PreparedModel) -> list[_Candidate]:
+    """Those for the table's shape and blocks."""
+    n = len(base.rows)
+    p = base.joint.n_columns
+    if is_wide(base):
+        return _of_wide_table(p, n, _lacks_blocks(base))
+    n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
+    return _by_shape(n, p, n_terms)
+
+
+def _only_one(
+    base: PreparedModel, bound: Callable[[_Candidate], PreparedModel], seed: int, progress: Progress
+) -> _Candidate:
+    """The first of the usual models, or one Gaussian if that is a mixture which the table does not need."""
+    first = _usual(base)[0]
+    may_simplify = isinstance(first.model, DPMixture) and base.joint.n_columns <= _MOST_COLUMNS_TO_TEST
+    if may_simplify and one_gaussian_fits(bound(_ONE_GAUSSIAN), seed, progress.tick):
+        return _ONE_GAUSSIAN
+    return first
 
 
 def candidates(data: IncompleteTable, request: Request, seed: int, progress: Progress) -> dict[str, PreparedModel]:
     """The models to try, by a short description. The first to be bound warns of passed and constant columns."""
     frame = data.frame
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         roles = choose_roles(frame, *request)
     free = [label for label in roles.kinds if request.columns.get(label, "auto") == "auto"]
     base = prepare(_specified(_PROBE, roles, ()), data, request.exclude, progress)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        # An outcome model cannot hold predictors that a total constrains.
-        read = [] if request.outcome is None else formula_of(request.outcome, frame).labels
-        searched = set(free) - set(read) - {codec.label for codec in base.encoding.group_columns}
-        totals = find_exact_relations(data, [label for label in base.encoding.drawn if label in searched])
-        if totals:
-            roles.kinds.update(totals)
-            roles = roles._replace(covariates=[label for label in roles.covariates if label not in totals])
-            base = prepare(_specified(_PROBE, roles, ()), data, request.exclude, progress)
-    tight = in_tight_relations(base)
-    beyond = extrapolated(base)
-    roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
-    n_terms = sum(len(codec.levels) - 1 for codec in base.encoding.categories) + len(base.encoding.regressors)
-    chosen = _by_shape(len(frame), base.joint.n_columns, n_terms)
-    if is_wide(base):
-        chosen = _of_wide_table(base.joint.n_columns, len(frame), _lacks_blocks(base))
-    if request.outcome is not None or base.joint.groupings:
-        # An analysis carries the relation that matters, and a trial on some rows would cut up groups.
-        chosen = chosen[:1]
-        if isinstance(chosen[0].model, DPMixture) and base.joint.n_columns <= _MOST_COLUMNS_TO_TEST:
-            single = _prepared(_ONE_GAUSSIAN, roles, free, data, request, progress)
-            if one_gaussian_fits(single, seed, progress.tick):
-                chosen = [_ONE_GAUSSIAN]
+    def bound(candidate: _Candidate, relinked: Collection[Label] = free) -> PreparedModel:
+        """With the roles as they then stand."""
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return prepare(_specified(candidate, roles, relinked), data, request.exclude, progress)
+
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        totals = _totals(base, request, free)
     notes = [f"Kept in every table: {label!r} = {total.expression}." for label, total in totals.items()]
-    if any(frame[label].hasnans for label in tight):
-        chosen = [_ONE_GAUSSIAN]
+    if totals:
+        roles.kinds.update(totals)
+        roles = roles._replace(covariates=[label for label in roles.covariates if label not in totals])
+        base = bound(_PROBE, ())
+
+    tight = in_tight_relations(base)
+    roles.kinds.update({label: _relinked(roles.kinds[label], "linear") for label in tight if label in free})
+    has_tight_holes = any(frame[label].hasnans for label in tight)
+    if has_tight_holes:
         notes.append(f"One Gaussian keeps the almost exact relation among {listing(tight)}.")
+    beyond = extrapolated(base)
     if beyond:
-        chosen = [_ONE_GAUSSIAN]
         roles = _as_effects(base, roles, [label for label in beyond if label not in request.covariates], free)
         notes.append(
             f"Many holes of {listing(beyond)} are in rows unlike any in which it is observed, so they are extrapolated "
             "along the trends of one Gaussian. Check that their values are plausible."
         )
 
-    models = {}
-    for candidate in chosen:
-        prepared = _prepared(candidate, roles, free, data, request, progress)
-        models[candidate.name] = replace(prepared, notes=(*prepared.notes, *notes))
-    return models
+    if has_tight_holes or beyond:
+        chosen = [_ONE_GAUSSIAN]
+    elif request.outcome is not None or base.joint.groupings:
+        # An analysis carries the relation that matters, and a trial on some rows would cut up groups.
+        chosen = [_only_one(base, bound, seed, progress)]
+    else:
+        chosen = _usual(base)
+    models = {candidate.name: bound(candidate) for candidate in chosen}
+    return {name: replace(prepared, notes=(*prepared.notes, *notes)) for name, prepared in models.items()}

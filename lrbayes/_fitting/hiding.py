@@ -30,8 +30,7 @@ def can_be_hidden(prepared: PreparedModel) -> list[Label]:
     for part in prepared.joint.parts_of(GroupEffects):
         terms = {*part.slope_terms, *part.constant_terms}
         for at, codec in enumerate(encoding.categories):
-            first_term = part.design.first_levels[at] - at
-            if first_term in terms:
+            if terms.intersection(part.design.terms_of(at)):
                 needed.add(codec.label)
     return [label for label in encoding.drawn if label not in needed]
 

@@ -87,6 +87,4 @@ def run_and_check(prepared: PreparedModel, method: str, seed: int, progress: Pro
     """As `run`, and then look for misfits in the completed rows, which the refits of a larger job skip."""
     record, doubts = run(prepared, method, seed, progress, options)
     misfits = misfit_doubts(record.posterior, prepared.rows)
-    covariance = record.posterior.joint.covariance
-    misfits += covariance.doubts_about(record.posterior.at(record.posterior.size - 1)[covariance], prepared.rows)
     return Fitted(record.with_messages(record.diagnostics.messages + misfits), doubts + misfits)

@@ -141,13 +141,8 @@ def group_codecs(
 
 def _terms(encoding: Encoding, design: Design, labels: Collection[Label]) -> tuple[int, ...]:
     """The design's terms of some covariates."""
-    terms: list[int] = []
-    for at in (encoding.covariate_positions[label] for label in labels if label in encoding.covariate_positions):
-        if at < design.n_categories:
-            terms += range(design.first_levels[at] - at, design.first_levels[at + 1] - at - 1)
-        else:
-            terms.append(design.n_contrasts + at - design.n_categories)
-    return tuple(terms)
+    positions = [encoding.covariate_positions[label] for label in labels if label in encoding.covariate_positions]
+    return tuple(term for position in positions for term in design.terms_of(position))
 
 
 def _paths(grouping: Grouping, encoding: Encoding, data: IncompleteTable) -> Paths | None:

@@ -203,7 +203,7 @@ def misfit_doubts(posterior: Posterior, rows: Rows) -> list[str]:
     doubts = []
     for part in joint.row_factors:
         doubts += part.misfits(posterior.draws.parameters[part], sampler.rows, completions())
-    return doubts
+    return doubts + joint.covariance.doubts_about(posterior.at(posterior.size - 1)[joint.covariance], rows)
 
 
 def too_few_draws(ess: float, m: int, where: str = "The fit") -> list[str]:

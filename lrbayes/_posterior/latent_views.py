@@ -13,6 +13,7 @@ from lrbayes._data.codecs import Numbers
 from lrbayes._data.encoding import Encoding
 from lrbayes._parts.roles import SharedFactors
 from lrbayes._posterior import clusters, factors
+from lrbayes._posterior.factor_tables import blocks_of
 from lrbayes._posterior.posterior import labels_index
 from lrbayes._posterior.record import FitRecord
 
@@ -77,7 +78,7 @@ def scores(record: FitRecord, data: object, draws: int | None) -> "xr.DataArray"
 def canonical_correlations(record: FitRecord) -> "xr.DataArray":
     """Those of two blocks (chain, draw, component), or of each pair of more (chain, draw, pair, component)."""
     posterior = record.posterior
-    pairs = list(combinations([block for block in posterior.bound.blocks if block.columns], 2))
+    pairs = list(combinations(blocks_of(posterior), 2))
     if not pairs:
         raise ModelError("Canonical correlations need blocks: use PCCA or GPCCA, or pass a dict of tables.")
     by_pair = [factors.canonical_correlations(posterior, first.columns, second.columns) for first, second in pairs]

@@ -42,6 +42,13 @@ class Design:
     def n_terms(self) -> int:
         return self.n_contrasts + len(self.bin_edges)
 
+    def terms_of(self, position: int) -> range:
+        """The terms of the covariate at a position."""
+        if position < self.n_categories:
+            return range(self.first_levels[position] - position, self.first_levels[position + 1] - position - 1)
+        term = self.n_contrasts + position - self.n_categories
+        return range(term, term + 1)
+
     @cached_property
     def contrasts(self) -> Matrix:
         """What each level adds to a row of the design, (levels, terms)."""
@@ -49,7 +56,7 @@ class Design:
         for at, shares in enumerate(self.shares):
             start, stop = self.first_levels[at : at + 2]
             own = helmert(len(shares)).T
-            table[start:stop, start - at : stop - at - 1] = own - np.array(shares) @ own
+            table[start:stop, self.terms_of(at)] = own - np.array(shares) @ own
         return table
 
     def matrix(self, covariates: Matrix) -> Matrix:
